@@ -1,0 +1,1 @@
+"""What touches the world: the books, gateways, mail and PDFs."""

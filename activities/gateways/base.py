@@ -1,0 +1,118 @@
+"""What Duebook asks of a payment gateway."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import StrEnum
+from typing import Literal
+
+from duebook.money import Money
+
+CALL_TIMEOUT = timedelta(seconds=10)
+"""The longest that one method of a gateway may take, all its requests together."""
+
+
+class Outcome(StrEnum):
+    PAID = "paid"
+    """The money moved: a charge was captured, or a refund went back."""
+    SOFT = "soft"
+    HARD = "hard"
+    AUTHENTICATION_REQUIRED = "authentication_required"
+    UNKNOWN = "unknown"
+    """A timeout, an outage or a pending status. Money may have moved."""
+    FAULT = "fault"
+    """The seller's own fault, such as a rejected API key. This call moved no money."""
+    NO_TRACE = "no_trace"
+    """Only from `look_up`: the gateway answered, and shows nothing for this attempt."""
+
+    @property
+    def declined(self) -> bool:
+        return self in (Outcome.SOFT, Outcome.HARD, Outcome.AUTHENTICATION_REQUIRED)
+
+
+@dataclass(frozen=True)
+class Reply:
+    outcome: Outcome
+    reference: str | None = None
+    """The gateway's own id for the charge or refund, as soon as there is one."""
+    code: str | None = None
+    """The gateway's short code for a decline or fault. Never a message, which may quote a secret."""
+
+
+@dataclass(frozen=True, repr=False)
+class Instrument:
+    """A stored payment method, as its gateway needs it."""
+
+    account: str
+    method: str
+    """The caller's id for it, such as `visa`."""
+    serial: str
+    """New each time that a method is stored."""
+    kind: str
+    token: str
+    customer: str | None = None
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """One attempt to charge or refund. All but `reference` and `now` are the same each time it is sent."""
+
+    attempt: str
+    """The attempt's id, which is also its idempotency key."""
+    instrument: Instrument
+    amount: Money
+    debt: str
+    """The stable name of what is paid, such as `renewal/acme/2027-02-10T10:00:00Z`. At most 400 characters."""
+    invoices: tuple[str, ...]
+    """The numbers of the invoices that it pays or refunds, in order. A purchase or a fee has none."""
+    created_at: datetime
+    now: datetime
+    """The account's time, which for the sandbox may be a test clock's."""
+    reference: str | None = None
+    """From an earlier reply to this attempt."""
+    refund_of: str | None = None
+    """For a refund, the reference of the charge."""
+
+
+@dataclass(frozen=True)
+class Movement:
+    """Money that moved, in the gateway's own record. What the gateway was not told, or cannot keep, is None."""
+
+    kind: Literal["charge", "refund"]
+    reference: str
+    amount: Money
+    at: datetime
+    attempt: str | None = None
+    account: str | None = None
+    method: str | None = None
+    debt: str | None = None
+    invoices: tuple[str, ...] = ()
+    refund_of: str | None = None
+
+
+class Gateway(ABC):
+    """Called from many threads. `charge`, `refund` and `look_up` answer with a value whatever the gateway does."""
+
+    key_life: timedelta
+    """How long after an attempt was created it is safe to send again."""
+    reporting_lag: timedelta
+    """How long after a request `look_up` may still show no trace of it."""
+
+    @abstractmethod
+    def charge(self, transfer: Transfer) -> Reply: ...
+
+    @abstractmethod
+    def refund(self, transfer: Transfer) -> Reply: ...
+
+    @abstractmethod
+    def look_up(self, transfer: Transfer) -> Reply:
+        """Say how a charge or refund stands. Moves no money."""
+
+    @abstractmethod
+    def list_since(self, since: datetime) -> Iterator[Movement]:
+        """Yield every charge and refund that moved money since then, or raise `Unavailable`."""
+
+    @abstractmethod
+    def detach(self, instrument: Instrument) -> bool:
+        """Forget a method. True once it is gone, even if it already was; False asks to be called again later."""

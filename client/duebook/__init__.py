@@ -1,0 +1,1 @@
+"""The public face of Duebook: commands, events, money and the client."""

@@ -1,0 +1,1 @@
+"""The books: tables, their queries and migrations."""

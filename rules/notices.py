@@ -1,0 +1,83 @@
+"""The notices that Duebook sends, who gets each, and what a mail is told."""
+
+from datetime import datetime
+from typing import Literal
+
+from duebook.money import Money
+from rules.documents import Bill, Document, Seller, Value
+
+NoticeName = Literal[
+    "advance_billing",
+    "receipt",
+    "invoice",
+    "refund",
+    "payment_failed",
+    "suspended",
+    "final_warning",
+    "permanently_suspended",
+    "card_expiry",
+    "fee_invoice",
+    "credits_low",
+    "credits_empty",
+]
+
+GROUP_OF: dict[NoticeName, str] = {
+    "advance_billing": "advance_billing",
+    "receipt": "payment",
+    "invoice": "payment",
+    "refund": "payment",
+    "payment_failed": "payment_failure",
+    "suspended": "payment_failure",
+    "final_warning": "payment_failure",
+    "permanently_suspended": "payment_failure",
+    "card_expiry": "card_expiry",
+    "fee_invoice": "fee_invoice",
+}
+TO_ADMINISTRATORS: frozenset[NoticeName] = frozenset({"fee_invoice", "credits_low", "credits_empty"})
+WITH_PDF: frozenset[NoticeName] = frozenset({"receipt", "invoice", "refund", "payment_failed", "fee_invoice"})
+
+
+def receives(name: NoticeName, *, admin: bool, groups: list[str]) -> bool:
+    return GROUP_OF.get(name) in groups or (admin and name in TO_ADMINISTRATORS)
+
+
+class Facts(Value):
+    """What a notice says, beyond its documents. Each notice has only those that bear on it."""
+
+    amount: Money | None = None
+    """Expected, paid, owed or refunded."""
+    method: str | None = None
+    """The label of the method that paid, was refunded or expires. `offline` is a payment such as a bank transfer."""
+    purchase: bool = False
+    """A receipt that confirms an order."""
+    upcoming: Bill | None = None
+    """For `advance_billing`, the invoice that is expected."""
+    bills_at: datetime | None = None
+    """The next billing date; for `invoice`, when it will be charged by itself, if it will."""
+    retry_at: datetime | None = None
+    suspends_at: datetime | None = None
+    ends_at: datetime | None = None
+    """When suspension becomes permanent."""
+    needs_authentication: bool = False
+    """The bank wants the customer to confirm the payment."""
+    expires_at: datetime | None = None
+    credits: int | None = None
+
+
+class Letter(Value):
+    """One mail, ready to be written."""
+
+    id: str
+    """The same each time that this notice is sent, and so the stem of its Message-ID."""
+    name: NoticeName
+    at: datetime
+    seller: Seller
+    to: tuple[str, ...]
+    account: str
+    account_name: str | None = None
+    subscription: str | None = None
+    facts: Facts = Facts()
+    documents: tuple[Document, ...] = ()
+    """The invoices or the credit note that it is about. Their PDFs are attached if it is in WITH_PDF."""
+    link: str | None = None
+    """Where to pay, or to see to the card or the credits."""

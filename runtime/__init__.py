@@ -1,0 +1,1 @@
+"""Running Duebook: the worker, the embedded Temporal server, test clocks and scenarios."""

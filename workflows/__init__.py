@@ -1,0 +1,1 @@
+"""When things happen: timers, handlers and the order of activities. No I/O."""
