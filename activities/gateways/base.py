@@ -1,16 +1,24 @@
 """What Duebook asks of a payment gateway."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from base64 import urlsafe_b64encode
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from enum import StrEnum
+from hashlib import sha256
 from typing import Literal
 
+from activities.gateways.hosted import SavedMethod, Setup, SetupRequest
+from activities.gateways.news import BadSignature, News
+from duebook.errors import Code, Refused
 from duebook.money import Money
 
 CALL_TIMEOUT = timedelta(seconds=10)
 """The longest that one method of a gateway may take, all its requests together."""
+
+AUTHENTICATION_TIME = timedelta(minutes=30)
+"""How long a customer has to authenticate an attended charge. After that, `look_up` cancels it."""
 
 
 class Outcome(StrEnum):
@@ -38,6 +46,8 @@ class Reply:
     """The gateway's own id for the charge or refund, as soon as there is one."""
     code: str | None = None
     """The gateway's short code for a decline or fault. Never a message, which may quote a secret."""
+    action_url: str | None = field(default=None, repr=False)
+    """Where the customer authenticates an attended charge. It is a secret: keep it out of logs and histories."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,6 +101,16 @@ class Movement:
     refund_of: str | None = None
 
 
+def digest(name: str) -> str:
+    """A stand-in of 17 characters, for a name that is too long for a gateway to keep."""
+    return "#" + urlsafe_b64encode(sha256(name.encode()).digest()[:12]).decode()
+
+
+def is_named(kept: str | None, name: str) -> bool:
+    """Whether a movement's `debt`, `account`, `method` or `attempt` is this name, whole or as its digest."""
+    return kept in (name, digest(name))
+
+
 class Gateway(ABC):
     """Called from many threads. `charge`, `refund` and `look_up` answer with a value whatever the gateway does."""
 
@@ -98,6 +118,8 @@ class Gateway(ABC):
     """How long after an attempt was created it is safe to send again."""
     reporting_lag: timedelta
     """How long after a request `look_up` may still show no trace of it."""
+    hosted_kinds: tuple[str, ...] = ()
+    """The kinds of method that `begin_setup` can save."""
 
     @abstractmethod
     def charge(self, transfer: Transfer) -> Reply: ...
@@ -116,3 +138,31 @@ class Gateway(ABC):
     @abstractmethod
     def detach(self, instrument: Instrument) -> bool:
         """Forget a method. True once it is gone, even if it already was; False asks to be called again later."""
+
+    def close(self) -> None:
+        """Let go of connections."""
+        return
+
+    def begin_setup(self, request: SetupRequest) -> Setup:
+        """Open the gateway's own page for saving a method, or raise `Unavailable`. Moves no money."""
+        raise Refused(Code.INVALID, "This gateway has no page for saving a payment method.")
+
+    def finish_setup(self, account: str, reference: str) -> SavedMethod | None:
+        """Give what the customer saved, the same each time, or None if they have not finished.
+
+        A reference that was not begun for this account is `Refused` as not found. May raise `Unavailable`.
+        """
+        raise Refused(Code.INVALID, "This gateway has no page for saving a payment method.")
+
+    def charge_attended(self, transfer: Transfer, return_url: str) -> Reply:
+        """Send a new attempt, as `charge` does, while the customer is there to authenticate.
+
+        A demand for 3-D Secure is then UNKNOWN with an `action_url`, which `look_up` gives too. The attempt keeps its
+        claim on the debt meanwhile, and is reported as declined only once it can no longer be paid. Sending the same
+        attempt by `charge` as well moves no more money.
+        """
+        return self.charge(transfer)
+
+    def read_webhook(self, headers: Mapping[str, str], body: bytes) -> list[News]:
+        """Verify a delivery and say what it means, which may be nothing. Raises `BadSignature` or `Unavailable`."""
+        raise BadSignature("This gateway sends no webhooks.")

@@ -1,0 +1,45 @@
+"""Which gateways this installation has."""
+
+from importlib.metadata import EntryPoint, entry_points
+
+from activities.gateways.base import Gateway
+from activities.gateways.sandbox import Sandbox
+from activities.settings import Settings
+from duebook.errors import BadInput, DuebookError
+
+ENTRY_POINTS = "duebook.gateways"
+"""Each names a function with no arguments, which gives a `Gateway`, or None when it is not configured."""
+_OURS = ("sandbox", "stripe", "paypal")
+
+
+def open_gateways(settings: Settings) -> dict[str, Gateway]:
+    """The live gateways that are configured, or else the sandbox. None is contacted yet; the caller closes them."""
+    live: dict[str, Gateway] = {}
+    taken = set(_OURS)
+    for point in entry_points(group=ENTRY_POINTS):
+        if point.name in taken:
+            raise BadInput(f"Two gateways are named {point.name}: rename the entry point {point.value}.")
+        taken.add(point.name)
+        if gateway := _open_foreign(point):
+            live[point.name] = gateway
+    return live or {"sandbox": Sandbox(sandbox_url(settings))}
+
+
+def sandbox_url(settings: Settings) -> str:
+    # SQLite has one writer at a time, so the sandbox keeps out of the books' file.
+    if settings.books_url.startswith("sqlite"):
+        return f"sqlite:///{settings.home / 'sandbox.db'}"
+    return settings.books_url
+
+
+def _open_foreign(point: EntryPoint) -> Gateway | None:
+    try:
+        gateway = point.load()()
+    except DuebookError:
+        raise
+    except Exception as error:
+        # Only the type: another package's message may quote its secret.
+        raise BadInput(f"The gateway {point.name} ({point.value}) failed to open: {type(error).__name__}.") from None
+    if gateway is not None and not isinstance(gateway, Gateway):
+        raise BadInput(f"The entry point {point.name} ({point.value}) must give a Gateway or None.")
+    return gateway
