@@ -1,0 +1,132 @@
+"""Every event. Each change to the books writes one to the feed."""
+
+from enum import StrEnum
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict
+
+from duebook.fields import Instant
+
+
+class EventType(StrEnum):
+    """An event's name, with what it means and its further fields."""
+
+    meaning: str
+    fields: tuple[str, ...]
+
+    def __new__(cls, name: str, meaning: str = "", fields: str = "") -> Self:
+        member = str.__new__(cls, name)
+        member._value_, member.meaning, member.fields = name, meaning, tuple(fields.split())
+        return member
+
+    COMMAND_ACCEPTED = "command.accepted", "A command was carried out.", "command reason"
+    COMMAND_REFUSED = "command.refused", "A command was refused.", "command reason code message"
+
+    ACCOUNT_OPENED = "account.opened", "An account was opened.", "currency clock"
+    ACCOUNT_UPDATED = "account.updated", "Its details or choices changed.", "fields"
+    ACCOUNT_DELETED = "account.deleted", "It was deleted.", ""
+    CONTACT_SET = "contact.set", "A contact was added or changed.", "email admin notices"
+    CONTACT_REMOVED = "contact.removed", "A contact was removed.", "email"
+    METHOD_ADDED = "method.added", "A payment method was stored.", "method gateway kind expires"
+    METHOD_UPDATED = "method.updated", "Its gateway reported new details, or cancelled it.", "method expires blocked"
+    METHOD_PRIMARY = "method.primary", "A method became the primary.", "method"
+    METHOD_REMOVED = "method.removed", "A method was removed.", "method"
+    METHOD_DETACHED = "method.detached", "Its gateway forgot it.", "method"
+    METHOD_SKIPPED = "method.skipped", "A round passed a method over: `hard_decline` or `attempt_cap`.", "method reason"
+
+    SUBSCRIPTION_STATUS = "subscription.status", "The status changed, or is the first.", "status previous"
+    SUBSCRIPTION_SCHEDULED = (
+        "subscription.scheduled",
+        "What the next billing date brings has changed.",
+        "next_seats next_cycle cancel_at",
+    )
+    SUBSCRIPTION_PRICE = "subscription.price", "A seat's price changes at the next renewal.", "product cycle price"
+    SUBSCRIPTION_DEADLINES = (
+        "subscription.deadlines",
+        "Dunning began, or its deadlines moved.",
+        "suspends_at warns_at ends_at",
+    )
+    SEATS_CHANGED = "seats.changed", "The number of usable seats changed.", "product usable"
+    SEATS_PRORATED = "seats.prorated", "A line waits for the next invoice.", "product quantity amount currency working"
+    SEAT_ASSIGNED = "seat.assigned", "A user got a seat.", "product user"
+    SEAT_UNASSIGNED = "seat.unassigned", "A user's seat was taken back, or lapsed.", "product user"
+
+    INVOICE_ISSUED = (
+        "invoice.issued",
+        "An invoice was numbered.",
+        "invoice kind currency total tax lines period_start period_end totals",
+    )
+    INVOICE_SCHEDULED = "invoice.scheduled", "Auto pay was planned or stopped for it.", "invoice pay_at payer"
+    INVOICE_PAID = "invoice.paid", "It was paid in full.", "invoice"
+    INVOICE_VOIDED = "invoice.voided", "It is `forgiven`, `uncollectible` or `cancelled`.", "invoice reason"
+
+    PAYMENT_SUCCEEDED = "payment.succeeded", "An attempt paid.", "attempt method amount currency invoices reference"
+    PAYMENT_FAILED = (
+        "payment.failed",
+        "An attempt was declined: `soft`, `hard` or `authentication_required`.",
+        "attempt method amount currency invoices reference reason gateway_code",
+    )
+    PAYMENT_PENDING = "payment.pending", "An attempt got no answer.", "attempt method amount currency"
+    PAYMENT_ABANDONED = "payment.abandoned", "Its gateway shows no trace of it.", "attempt method amount currency"
+    PAYMENT_BLOCKED = (
+        "payment.blocked",
+        "The gateway rejected the seller's own set-up.",
+        "attempt method amount currency gateway_code",
+    )
+    PAYMENT_RETURNED = (
+        "payment.returned",
+        "Money that arrived for an abandoned attempt went back.",
+        "attempt method amount currency",
+    )
+    PAYMENT_REVERSED = "payment.reversed", "Money went back at the gateway.", "invoice amount currency"
+    REFUND_PENDING = "refund.pending", "A refund got no answer.", "attempt invoice method amount currency"
+    REFUND_SUCCEEDED = "refund.succeeded", "Money went back.", "invoice credit_note method amount tax currency"
+    REFUND_FAILED = "refund.failed", "A refund was turned down.", "attempt invoice method amount currency gateway_code"
+
+    CREDITS_CHANGED = "credits.changed", "The SMS balance changed.", "balance"
+    SMS_RECORDED = "sms.recorded", "A message was logged, or its status changed, at no cost.", "sms status"
+    FEE_RECORDED = "fee.recorded", "A collection was recorded.", "collection amount currency"
+
+    BILLING_HELD = "billing.held", "An account, or all, was held.", "restored"
+    BILLING_RELEASED = "billing.released", "A hold ended.", ""
+    ATTENTION_NEEDED = "attention.needed", "A person should look.", "reason"
+
+    MAIL_DROPPED = "mail.dropped", "A notice was not sent: `untrue` by then, or `refused` for good.", "notice reason"
+    NOTICE_ADVANCE_BILLING = "notice.advance_billing", "Mail: a renewal is coming.", "to amount currency"
+    NOTICE_RECEIPT = "notice.receipt", "Mail: a receipt or order confirmation.", "to invoices"
+    NOTICE_INVOICE = "notice.invoice", "Mail: an invoice for a service.", "to invoices"
+    NOTICE_REFUND = "notice.refund", "Mail: a credit note.", "to invoices"
+    NOTICE_PAYMENT_FAILED = "notice.payment_failed", "Mail: a payment failed.", "to invoices"
+    NOTICE_SUSPENDED = "notice.suspended", "Mail: access is suspended.", "to invoices"
+    NOTICE_FINAL_WARNING = "notice.final_warning", "Mail: suspension will become permanent.", "to invoices"
+    NOTICE_PERMANENTLY_SUSPENDED = "notice.permanently_suspended", "Mail: it has.", "to invoices"
+    NOTICE_CARD_EXPIRY = "notice.card_expiry", "Mail: the primary card expires soon.", "to"
+    NOTICE_FEE_INVOICE = "notice.fee_invoice", "Mail: the month's fees.", "to invoices"
+    NOTICE_CREDITS_LOW = "notice.credits_low", "Mail: SMS credits are low.", "to"
+    NOTICE_CREDITS_EMPTY = "notice.credits_empty", "Mail: they have run out.", "to"
+
+
+class Event(BaseModel):
+    """An entry of the feed. The further fields of its type are attributes too, and are all in `details`."""
+
+    model_config = ConfigDict(extra="allow", frozen=True, use_attribute_docstrings=True, defer_build=True)
+
+    id: str
+    """Never reused."""
+    position: int
+    """Its place in the feed."""
+    at: Instant
+    type: str
+    cause: str
+    """The command or milestone."""
+    account: str | None = None
+    subscription: str | None = None
+    by: str | None = None
+    actor: str | None = None
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+    def payload(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,109 @@
+"""What commands and queries answer. It appears in workflow history, so it holds only ids, sums and instants."""
+
+from enum import StrEnum
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from duebook.fields import Cycle, Instant
+
+Access = Literal["full", "limited", "billing_only"]
+
+
+class Status(StrEnum):
+    PENDING = "pending"
+    """The first purchase is undecided."""
+    ACTIVE = "active"
+    GRACE = "grace"
+    SUSPENDED = "suspended"
+    PERMANENTLY_SUSPENDED = "permanently_suspended"
+    PAUSED = "paused"
+    CANCELLED = "cancelled"
+
+    @property
+    def overdue(self) -> bool:
+        return self in (Status.GRACE, Status.SUSPENDED)
+
+    @property
+    def ended(self) -> bool:
+        return self in (Status.CANCELLED, Status.PERMANENTLY_SUSPENDED)
+
+    @property
+    def running(self) -> bool:
+        """Whether it is in a period, with usable seats."""
+        return self is Status.ACTIVE or self.overdue
+
+    @property
+    def access(self) -> Access:
+        if self in (Status.ACTIVE, Status.GRACE):
+            return "full"
+        return "billing_only" if self in (Status.SUSPENDED, Status.PERMANENTLY_SUSPENDED) else "limited"
+
+
+class Reading(BaseModel):
+    # Later releases add fields, so unknown ones are passed over.
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, defer_build=True)
+
+
+class SubscriptionState(Reading):
+    subscription: str
+    account: str
+    status: Status
+    access: Access
+    cycle: Cycle
+    next_cycle: Cycle
+    seats: dict[str, int]
+    """Usable now."""
+    next_seats: dict[str, int]
+    """From the next billing date."""
+    period_start: Instant | None = None
+    period_end: Instant | None = None
+    cancel_at: Instant | None = None
+    overdue_since: Instant | None = None
+    amount_due: str
+    currency: str
+
+
+class AccountState(Reading):
+    account: str
+    currency: str
+    credits: int
+    primary_method: str | None = None
+    methods: tuple[str, ...] = ()
+    """In the order that a round tries them."""
+    auto_pay: bool = False
+    consolidate: bool = False
+    managed_by: str | None = None
+    clock: str | None = None
+    held: bool = False
+    deleted: bool = False
+
+
+State = SubscriptionState | AccountState
+
+
+class Answer(Reading):
+    outcome: Literal["done", "pending"]
+    """`pending` while a payment or refund that the command began is undecided."""
+    invoice: str | None = None
+    state: State | None = None
+    """The target's. A hold or release of all accounts has none."""
+
+
+class Entitlement(Reading):
+    access: Access
+    """The best among the account's subscriptions."""
+    products: tuple[str, ...]
+    """What the user is entitled to."""
+
+
+class Upcoming(Reading):
+    """One entry of a forecast. While overdue, a forecast supposes that every round fails."""
+
+    step: str
+    at: Instant
+    label: str
+    amount: str | None = None
+    currency: str | None = None
+    waits_for: Literal["payment", "release"] | None = None
+    """It happens at `at`, or as soon after as this has."""

@@ -1,0 +1,19 @@
+"""Countries and states, by ISO 3166."""
+
+
+def country_code(country: str) -> str:
+    import pycountry  # Slow to load, and many accounts have no address.
+
+    if pycountry.countries.get(alpha_2=country) is None and country.upper() != "XK":  # Kosovo's is user-assigned.
+        raise ValueError("expected a two-letter ISO 3166 country code, such as US or GB")
+    return country.upper()
+
+
+def state_code(country: str, state: str) -> str:
+    """`tx` and `US-TX` both give `TX`."""
+    import pycountry
+
+    code = state.upper().removeprefix(f"{country}-")
+    if pycountry.subdivisions.get(code=f"{country}-{code}") is None:  # type: ignore[no-untyped-call]
+        raise ValueError(f"expected the ISO 3166-2 code of a state of {country}, as TX is for Texas")
+    return code

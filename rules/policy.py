@@ -1,0 +1,272 @@
+"""A seller's billing.toml, as checked values. The defaults are in defaults.toml."""
+
+import re
+from datetime import time, timedelta
+from decimal import Decimal
+from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictInt, model_validator
+
+from duebook.fields import MAX_CREDITS, Amount, Currency, Email, Fields, Id, LongText, Text
+from duebook.money import Money
+from rules.calendar import parse_duration
+from rules.places import country_code, state_code
+
+
+def _share(value: Any) -> Decimal:
+    found = re.fullmatch(r"\s*([0-9]{1,3}(?:\.[0-9]{1,6})?)\s*%\s*", value) if isinstance(value, str) else None
+    if not found or Decimal(found[1]) > 100:
+        raise ValueError('expected a percentage from "0%" to "100%", such as "8.25%"')
+    return Decimal(found[1]) / 100
+
+
+def _time_of_day(value: Any) -> time:
+    if isinstance(value, time) and value.tzinfo is None:
+        return value
+    found = re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])", value) if isinstance(value, str) else None
+    if not found:
+        raise ValueError('expected a time of day from "00:00" to "23:59"')
+    return time(int(found[1]), int(found[2]))
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f'"{name}" is not a time zone; expected a name such as "America/New_York"') from None
+    return name
+
+
+def _exact(prices: dict[str, Decimal]) -> dict[str, Decimal]:
+    for currency, amount in prices.items():
+        Money.parse(amount, currency)
+    return prices
+
+
+def _pay_url(url: str) -> str:
+    if not re.fullmatch(r"https?://([^\s{}]|\{(account|subscription|invoice)\})+", url):
+        raise ValueError("expected an http or https address, which may hold {account}, {subscription} and {invoice}")
+    return url
+
+
+def _colour(colour: str) -> str:
+    if not re.fullmatch(r"#[0-9a-fA-F]{6}", colour):
+        raise ValueError('expected a colour such as "#1f5fbf"')
+    return colour
+
+
+def _prefix(prefix: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_.-]{0,32}", prefix):
+        raise ValueError("expected at most 32 letters, digits, '_', '.' or '-'")
+    return prefix
+
+
+Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
+Share = Annotated[Decimal, BeforeValidator(_share)]
+TimeOfDay = Annotated[time, BeforeValidator(_time_of_day)]
+Prices = Annotated[dict[Currency, Amount], AfterValidator(_exact)]
+
+
+def price_in(prices: Prices, currency: str) -> Money | None:
+    return Money.parse(prices[currency], currency) if currency in prices else None
+
+
+class SellerPolicy(Fields):
+    name: Text
+    """The seller's name on invoices, mails and pages."""
+    address: LongText
+    """Its postal address."""
+    email: Email
+    """The sender of mails."""
+    timezone: Annotated[str, AfterValidator(_zone)]
+    """The time zone of auto pay."""
+    tax_id: Text | None = None
+    """Shown on invoices."""
+    pay_url: Annotated[str, AfterValidator(_pay_url)] | None = None
+    """Your own page for a notice's link, in place of the portal. It may hold {account}, {subscription}, {invoice}."""
+    logo: LongText | None = None
+    """An image file, relative to billing.toml."""
+    colour: Annotated[str, AfterValidator(_colour)] | None = None
+    """The accent colour, such as "#1f5fbf"."""
+
+
+class Series(Fields):
+    prefix: Annotated[str, AfterValidator(_prefix)]
+    """What stands before the digits."""
+    first: StrictInt = Field(ge=1, le=10**15)
+    """The first number. Raising it later skips ahead."""
+
+    def number(self, count: int) -> str:
+        return f"{self.prefix}{count:06d}"
+
+
+class Numbering(Fields):
+    invoices: Series
+    credit_notes: Series
+
+    @model_validator(mode="after")
+    def _apart(self) -> Self:
+        if self.invoices.prefix == self.credit_notes.prefix:
+            raise ValueError("expected different prefixes for invoices and credit_notes")
+        return self
+
+
+class Pricing(Fields):
+    annual_discount: Share
+    """Taken off 12 months, where a product lists no annual price."""
+
+
+class Product(Fields):
+    name: Text
+    """The name on invoices."""
+    monthly: Prices
+    """A seat's price for a month, by currency."""
+    annual: Prices = Field(default_factory=dict)
+    """A seat's price for a year, in place of the discount."""
+
+
+class Payments(Fields):
+    minimum: Prices
+    """The least that is charged, by currency."""
+    refund_window: Duration
+    """How long after a renewal is paid `refund_renewal` works."""
+
+
+class DunningPolicy(Fields):
+    retry_after: tuple[Duration, ...] = Field(max_length=50)
+    """When further rounds run, from the first that failed."""
+    suspend_after: Duration
+    """The length of grace."""
+    permanent_after: Duration
+    """When suspension becomes permanent."""
+    final_warning_before: Duration
+    """How long before that the final warning goes out."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        for name in ("suspend_after", "final_warning_before"):
+            if getattr(self, name) > self.permanent_after:
+                raise ValueError(f"expected {name} to be no longer than permanent_after")
+        return self
+
+
+class Notices(Fields):
+    advance_billing: Duration
+    """How long before a billing date its notice goes out."""
+    card_expiry: tuple[Duration, ...] = Field(max_length=50)
+    """How long before the primary card expires each notice goes out."""
+
+
+class TaxRate(Fields):
+    country: Annotated[str, AfterValidator(country_code)]
+    state: str | None = None
+    rate: Share
+
+    @property
+    def place(self) -> str:
+        return f"{self.country}-{state_code(self.country, self.state)}" if self.state else self.country
+
+    @model_validator(mode="after")
+    def _real_state(self) -> Self:
+        if self.state:
+            state_code(self.country, self.state)
+        return self
+
+
+class TaxPolicy(Fields):
+    rates: tuple[TaxRate, ...]
+    """Each like { country = "US", state = "TX", rate = "8.25%" }; the state may be left out."""
+
+    @model_validator(mode="after")
+    def _one_rate_a_place(self) -> Self:
+        places = [rate.place for rate in self.rates]
+        if twice := next((place for place in places if places.count(place) > 1), None):
+            raise ValueError(f"expected one rate for {twice}")
+        return self
+
+
+class Credits(Fields):
+    free: StrictInt = Field(ge=0, le=MAX_CREDITS)
+    """What a new account has."""
+    characters_per_credit: StrictInt = Field(ge=1)
+    """A message costs one credit for each of these begun."""
+    low_at: Share
+    """The share of the last purchase at which `credits_low` goes out."""
+    bulk_from: StrictInt = Field(ge=1)
+    """The least number that can be bought in bulk."""
+    bulk_price: dict[Currency, Amount]
+    """The price of one credit in bulk, by currency. It may be finer than a cent."""
+    packages: dict[Annotated[int, Field(ge=1)], Prices]
+    """The price of each package, by its number of credits."""
+
+
+class Fees(Fields):
+    rate: Share
+    """The seller's share of each collection."""
+
+
+class Service(Fields):
+    name: Text
+    """The name on invoices."""
+    price: Prices = Field(default_factory=dict)
+    """Its price by currency, where `complete_service` gives none."""
+    auto_pay: StrictBool = False
+    """Whether it may be paid automatically."""
+
+
+class Consolidation(Fields):
+    enabled: StrictBool
+    """Whether accounts may pay for services in one charge a month."""
+    day: StrictInt = Field(ge=1, le=31)
+    """The day of that charge; 31 is the month's last."""
+    time: TimeOfDay
+    """Its local time."""
+    invoice_emails: StrictBool
+    """Also mail each invoice when it is issued."""
+
+
+class AutoPay(Fields):
+    delay: Duration
+    """From completion to the round."""
+    window: tuple[TimeOfDay, TimeOfDay]
+    """Automatic rounds run from the first local time up to the second."""
+    retries: StrictInt = Field(ge=0, le=30)
+    """On how many following days a failed round is repeated."""
+    card_on_file_optional: StrictBool
+    """Whether a payer may choose not to save a method."""
+    consolidate: Consolidation
+
+    @model_validator(mode="after")
+    def _window_is_open(self) -> Self:
+        if self.window[0] >= self.window[1]:
+            raise ValueError('window is empty; expected its start before its end, such as ["08:00", "20:00"]')
+        return self
+
+
+class Policy(Fields):
+    seller: SellerPolicy
+    numbering: Numbering
+    pricing: Pricing
+    products: dict[Id, Product]
+    payments: Payments
+    dunning: DunningPolicy
+    notices: Notices
+    tax: TaxPolicy
+    credits: Credits
+    fees: Fees
+    services: dict[Id, Service]
+    autopay: AutoPay
+
+    def minimum(self, currency: str) -> Money:
+        """The least charge. For a currency that lists none, its smallest unit."""
+        return price_in(self.payments.minimum, currency) or Money(1, currency)
+
+
+def overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge; other values replace."""
+    merged = dict(base)
+    for name, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(name), dict)
+        merged[name] = overlay(base[name], value) if both_tables else value
+    return merged
