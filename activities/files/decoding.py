@@ -1,0 +1,162 @@
+"""Text as people save it: with a BOM, in UTF-16 or Windows-1252, with any line ending, from a file or a pipe."""
+
+import codecs
+import io
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+from duebook.errors import BadInput
+
+MAX_LINE = 1_000_000
+"""Characters in a line."""
+
+_CHUNK = 65_536
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a ZIP archive or an Office file",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Office file",
+    b"%PDF": "a PDF",
+    b"\x1f\x8b": "compressed by gzip",
+    b"{\\rtf": "rich text (RTF)",
+}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_ODD_SPACES = "\u00a0\u2007\u2009\u202f\u3000"
+_TOKENS = re.compile(
+    r'(?P<kept>"""(?:\\[\s\S]|[^\\])*?"{3,5}|\'\'\'[\s\S]*?\'{3,5}|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)'
+    r'|[“”„"](?P<double>(?:\\.|[^“”"\\\n])*)[“”"]'
+    r"|[‘’](?P<single>[^‘’'\n]*)[‘’']"
+    rf"|(?P<space>[{_ODD_SPACES}])|[\u200b\ufeff]"
+)
+
+
+def name_of(source: Path | str) -> str:
+    return "standard input" if str(source) == "-" else str(source)
+
+
+@contextmanager
+def open_bytes(source: Path | str) -> Iterator[BinaryIO]:
+    """The file, or standard input for `-`."""
+    if str(source) == "-":
+        yield sys.stdin.buffer
+        return
+    try:
+        file = Path(source).open("rb")  # noqa: SIM115 - only a failure to open it is the file's fault
+    except OSError as error:
+        raise BadInput(f"{source} cannot be read: {error.strerror}.") from None
+    with file:
+        yield file
+
+
+def read_lines(file: BinaryIO, name: str) -> Iterator[str]:
+    """Each line as soon as it arrives, ending in "\\n" whatever it ended in.
+
+    A line that is not UTF-8 is Windows-1252. Deciding line by line needs no second pass, which a pipe cannot give.
+    """
+    rest, number = "", 0
+    for text in chain(_decode(file, name), [None]):
+        if text is None:
+            lines = [rest] if rest.strip("\x00\x1a") else []
+        else:
+            *lines, rest = (rest + text).split("\n")
+            rest = rest if rest.strip("\x00") else rest[:1]
+        for line in lines:
+            number += 1
+            yield _clean(line, f"{name}, line {number}") + "\n"
+        _check_length(rest, f"{name}, line {number + 1}")
+
+
+def straighten(text: str) -> str:
+    """Undo what word processors and web pages do to TOML and JSON: curly quotes as delimiters, odd spaces between.
+
+    Strings in straight quotes and comments stay as they are.
+    """
+
+    def plain(token: re.Match[str]) -> str:
+        match token.lastgroup:
+            case "kept":
+                return token[0]
+            case "double":
+                return f'"{token["double"]}"'
+            case "single":
+                return f"'{token['single']}'"
+            case "space":
+                return " "
+        return ""
+
+    return _TOKENS.sub(plain, text)
+
+
+def deeper_than(value: object, levels: int) -> bool:
+    """Whether lists and tables nest more than `levels` deep in a parsed value."""
+    if not isinstance(value, dict | list):
+        return False
+    inner = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(deeper_than(member, levels - 1) for member in inner)
+
+
+def _decode(file: BinaryIO, name: str) -> Iterator[str]:
+    read = partial(getattr(file, "read1", file.read), _CHUNK)
+    try:
+        start = b""
+        while len(start) < 4 and (more := read()):
+            start += more
+        encoding = _encoding_of(start, name)
+        errors = "surrogateescape" if encoding == "utf-8" else "strict"
+        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), translate=True)
+        for chunk in chain([start], iter(read, b"")):
+            yield decoder.decode(chunk)
+        try:
+            yield decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            if error.object[error.start :].strip(b"\x00\x1a"):
+                raise
+    except UnicodeDecodeError:
+        raise BadInput(f"{name} starts as {encoding.upper()} and is damaged further on: save it as UTF-8.") from None
+    except OSError as error:
+        raise BadInput(f"{name} cannot be read: {error.strerror}.") from None
+
+
+def _encoding_of(start: bytes, name: str) -> str:
+    for mark, kind in _NOT_TEXT.items():
+        if start.startswith(mark):
+            raise BadInput(f"{name} is {kind}, and plain text was expected.")
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero half of each ASCII character.
+    match [byte == 0 for byte in start[:4]]:
+        case [False, True, False, True]:
+            return "utf-16-le"
+        case [True, False, True, False]:
+            return "utf-16-be"
+    return "utf-8"
+
+
+def _clean(line: str, place: str) -> str:
+    # Files that were joined have a BOM or a Ctrl-Z at each seam.
+    line = line.lstrip("\ufeff").rstrip("\x00\x1a")
+    _check_length(line, place)
+    if "\x00" in line:
+        raise BadInput(f"{place}: this is not text, for it has a NUL character. Save the file as UTF-8.")
+    if line.isascii() or not _UNDECODED.search(line):
+        return line
+    try:
+        return line.encode("utf-8", "surrogateescape").decode("cp1252")
+    except UnicodeError:
+        raise BadInput(f"{place}: this is neither UTF-8, UTF-16 nor Windows-1252. Save the file as UTF-8.") from None
+
+
+def _check_length(line: str, place: str) -> None:
+    if len(line) > MAX_LINE:
+        raise BadInput(f"{place}: a line may have {MAX_LINE:,} characters, and this has more.")

@@ -1,0 +1,70 @@
+"""Reads text that holds one JSON object on each line."""
+
+import json
+from collections.abc import Iterator
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+from activities.files.decoding import deeper_than, name_of, open_bytes, read_lines, straighten
+from duebook.errors import BadInput
+
+MAX_DEPTH = 32
+
+
+class _Unclear(Exception):
+    """JSON that parses, and that cannot be taken at its word."""
+
+
+def read_json_lines(source: Path | str) -> Iterator[tuple[int, dict[str, Any] | BadInput]]:
+    """Each line's number, with its object or with what is wrong with it. `-` is standard input.
+
+    BadInput is raised only when the file as a whole cannot be read further.
+    """
+    name = name_of(source)
+    with open_bytes(source) as file:
+        for number, line in enumerate(read_lines(file, name), start=1):
+            if line.replace("\u200b", "").strip():
+                found = _object_in(line.rstrip())
+                yield number, found if isinstance(found, dict) else BadInput(f"{name}, line {number}: {found}.")
+
+
+def _object_in(line: str) -> dict[str, Any] | str:
+    too_deep = f"objects and lists may nest {MAX_DEPTH} deep, and these go deeper"
+    try:
+        try:
+            value = _DECODER.decode(line)
+        except json.JSONDecodeError:
+            value = _DECODER.decode(straighten(line))
+    except json.JSONDecodeError as error:
+        if error.pos >= len(line):
+            return "the line ends before its JSON does. Put each object on one line"
+        what = error.msg[:1].lower() + error.msg[1:].removesuffix(" at")
+        return f"this is not JSON ({what} at column {error.colno})"
+    except _Unclear as error:
+        return str(error)
+    except ValueError:
+        return "a number has too many digits"
+    except RecursionError:
+        return too_deep
+    if not isinstance(value, dict):
+        return "expected one JSON object, in { }, on each line"
+    return too_deep if deeper_than(value, MAX_DEPTH) else value
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise _Unclear(f"the key {json.dumps(key[:40])} is given twice")
+        found[key] = value
+    return found
+
+
+def _finite(text: str) -> float:
+    if not isfinite(number := float(text)):
+        raise _Unclear(f"{text[:20]} is not a finite number")
+    return number
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats, parse_float=_finite, parse_constant=_finite)
