@@ -1,0 +1,1 @@
+"""Notices as mail: writing them, and handing them over."""

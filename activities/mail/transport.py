@@ -1,0 +1,57 @@
+"""Where mail goes: to an SMTP server, or to a folder of .eml files."""
+
+import errno
+from contextlib import suppress
+from email.message import EmailMessage
+from pathlib import Path
+from typing import Protocol
+from uuid import uuid4
+
+
+class Undelivered(Exception):
+    """A mail was not handed over. It is `permanent` only if sending it again can never help."""
+
+    def __init__(self, permanent: bool, code: str) -> None:
+        super().__init__(permanent, code)
+        self.permanent = permanent
+        self.code = code
+
+    def __str__(self) -> str:
+        return f"The mail was {'refused for good' if self.permanent else 'not delivered'} ({self.code})."
+
+
+class Transport(Protocol):
+    def send(self, message: EmailMessage, *, name: str) -> None:
+        """Hand a mail over, from any thread, or raise Undelivered. `name` is a safe file stem."""
+
+    def close(self) -> None: ...
+
+
+class Folder:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def send(self, message: EmailMessage, *, name: str) -> None:
+        if Path(name).name != name:
+            raise ValueError("a mail's name must be a file stem")
+        draft = self._folder / f".{uuid4().hex}.tmp"
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(message.as_bytes())
+            draft.replace(self._folder / f"{name}.eml")
+        except OSError as error:
+            with suppress(OSError):
+                draft.unlink()
+            raise Undelivered(False, f"folder_{errno.errorcode.get(error.errno or 0, 'error').lower()}") from None
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+
+def open_transport(smtp_url: str | None, folder: Path) -> Transport:
+    """The server at `smtp_url`, or else the folder. Nothing is connected or created until the first mail."""
+    if not smtp_url:
+        return Folder(folder)
+    from activities.mail.smtp import Server, Smtp
+
+    return Smtp(Server.parse(smtp_url))
