@@ -1,0 +1,36 @@
+BIN := .venv/bin
+# WeasyPrint looks for Pango by name, and macOS does not search Homebrew's folder unless told.
+ifeq ($(shell uname -s),Darwin)
+WITH_LIBRARIES := DYLD_FALLBACK_LIBRARY_PATH="$(shell brew --prefix 2>/dev/null)/lib:/usr/local/lib:/usr/lib"
+endif
+RUN := $(WITH_LIBRARIES) $(BIN)
+
+.PHONY: help setup setup-dev demo test lint chaos bench
+.NOTPARALLEL:
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
+
+setup: ## Install Duebook as .venv/bin/duebook
+	@bash scripts/setup.sh product
+
+setup-dev: ## Also install what the tests need
+	@bash scripts/setup.sh dev
+
+demo: setup ## Watch a few customers' year
+	@$(RUN)/duebook demo
+
+test: lint ## Run the linters and every test
+	$(RUN)/pytest --numprocesses 2 --dist loadfile
+
+lint: setup-dev ## Check style, types and import rules
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+chaos: setup-dev ## Crash things while money moves, then audit the books
+	$(RUN)/python -m tests.chaos
+
+bench: setup-dev ## Measure speed and memory
+	$(RUN)/python -m benchmarks
