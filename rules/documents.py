@@ -4,15 +4,10 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
-
 from duebook.money import Money
+from rules.value import Value
 
 InvoiceKind = Literal["purchase", "renewal", "closing", "service", "fees"]
-
-
-class Value(BaseModel):
-    model_config = ConfigDict(frozen=True)
 
 
 class Line(Value):

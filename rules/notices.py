@@ -4,7 +4,8 @@ from datetime import datetime
 from typing import Literal
 
 from duebook.money import Money
-from rules.documents import Bill, Document, Seller, Value
+from rules.documents import Bill, Document, Seller
+from rules.value import Value
 
 NoticeName = Literal[
     "advance_billing",

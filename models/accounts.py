@@ -1,0 +1,95 @@
+"""Accounts, their contacts and their payment methods."""
+
+from datetime import datetime
+from typing import Literal
+
+from sqlalchemy import CheckConstraint
+from sqlmodel import Field, Session, SQLModel, col, select
+
+from duebook.fields import Address
+from models.columns import account_id, big, index_where, instant, stored, word
+
+
+class Account(SQLModel, table=True):
+    """Its row is also the lock on all that belongs to it."""
+
+    __tablename__ = "accounts"
+    __table_args__ = (
+        CheckConstraint("credits >= 0", name="credits"),
+        index_where("ix_accounts_managed_by", "managed_by", where="managed_by IS NOT NULL"),
+    )
+
+    id: str = Field(primary_key=True)
+    currency: str
+    name: str | None = None
+    address: Address | None = stored(Address, None)
+    buyer_details: str | None = None
+    tax_certificate: str | None = None
+    auto_pay: bool = False
+    consolidate: bool = False
+    managed_by: str | None = None
+    clock: str | None = None
+    credits: int = big()
+    credits_low_at: int | None = big(None)
+    """The balance at which the last purchase's alert goes out, until it has."""
+    has_purchased: bool = False
+    primary_method: str | None = None
+    """A method's serial."""
+    expiry_noticed_to: datetime = instant()
+    attention: str | None = None
+    """Why a person should look, until `release` clears it."""
+    opened_at: datetime = instant()
+    deleted_at: datetime | None = instant(None)
+
+
+class Contact(SQLModel, table=True):
+    __tablename__ = "contacts"
+
+    account: str = account_id(primary_key=True)
+    folded: str = Field(primary_key=True)
+    """The address in lower case, by which it is found."""
+    email: str
+    admin: bool = False
+    groups: tuple[str, ...] = stored(tuple[str, ...], ())
+
+
+class Method(SQLModel, table=True):
+    """Rows outlive removal, since refunds and undecided attempts still need the token."""
+
+    __tablename__ = "methods"
+    __table_args__ = (
+        index_where("uq_methods_stored", "account", "id", where="state = 'stored'", unique=True),
+        index_where("ix_methods_token", "gateway", "token", where="gateway <> 'sandbox'"),
+    )
+
+    serial: str = Field(primary_key=True)
+    account: str = account_id(index=True)
+    id: str
+    state: Literal["trial", "stored", "removed", "gone"] = word()
+    """`trial` until its purchase is paid; `removed` until it is detached."""
+    rank: int = 0
+    """Its age among the account's methods. A replacement keeps it."""
+    gateway: str
+    kind: str
+    token: str
+    customer: str | None = None
+    expires: str | None = None
+    label: str | None = None
+    blocked: bool = False
+    """Declined hard, and skipped until it is stored again."""
+    detach_at: datetime | None = instant(None)
+    detach_tries: int = 0
+
+    @property
+    def shown_as(self) -> str:
+        return self.label or self.id
+
+
+def contacts_of(session: Session, account: str) -> list[Contact]:
+    return list(session.exec(select(Contact).where(Contact.account == account).order_by(Contact.folded)))
+
+
+def methods_of(session: Session, account: Account) -> list[Method]:
+    """Stored methods as a round tries them: the primary, then the oldest first."""
+    found = session.exec(select(Method).where(Method.account == account.id, col(Method.state) == "stored"))
+    return sorted(found, key=lambda method: (method.serial != account.primary_method, method.rank))

@@ -1,0 +1,90 @@
+"""What has happened: events, the results of commands, and the counters that number things."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import Index, case, update
+from sqlmodel import Field, Session, SQLModel, col, select
+
+from duebook.events import Event
+from duebook.state import State
+from models.columns import big, index_where, instant, stored
+
+
+class EventRow(SQLModel, table=True):
+    __tablename__ = "events"
+    __table_args__ = (
+        Index("ix_events_account", "account", "position"),
+        index_where("ix_events_subscription", "subscription", "position", where="subscription IS NOT NULL"),
+    )
+
+    position: int = big(primary_key=True, autoincrement=False)
+    id: str
+    at: datetime = instant()
+    type: str
+    cause: str
+    account: str | None = None
+    subscription: str | None = None
+    by: str | None = None
+    actor: str | None = None
+    details: dict[str, Any] = stored(dict[str, Any])
+
+    @property
+    def event(self) -> Event:
+        return Event(**{name: getattr(self, name) for name in Event.model_fields}, **self.details)
+
+
+class Result(SQLModel, table=True):
+    """How a command ended, kept for ever so that a repeat does nothing."""
+
+    __tablename__ = "results"
+
+    target: str = Field(primary_key=True)
+    """Such as `account/acme`; or `delivery`, for a refusal or a command that came without a key."""
+    key: str = Field(primary_key=True)
+    delivery: str
+    fingerprint: str | None = None
+    at: datetime = instant()
+    round: str | None = None
+    """The round whose outcome is the command's."""
+    invoice: str | None = None
+    """A serial."""
+    answered: bool = False
+    state: State | None = stored(State, None)
+    code: str | None = None
+    message: str | None = None
+
+
+class Counter(SQLModel, table=True):
+    """A row, not a sequence: it rolls back with its transaction, and its lock makes commit order the order counted."""
+
+    __tablename__ = "counters"
+
+    name: str = Field(primary_key=True)
+    """`invoices`, `credit_notes` or `events`; or `adopted_at`, when restored books were caught up, in Unix ms."""
+    value: int = big(0)
+
+
+def count(session: Session, name: str, how_many: int, *, at_least: int = 1) -> range:
+    """Take the next numbers. The row stays locked until the commit, so do this last."""
+    last = case((col(Counter.value) < at_least, at_least - 1), else_=col(Counter.value))
+    taking = update(Counter).where(col(Counter.name) == name).values(value=last + how_many)
+    value = session.connection().execute(taking.returning(col(Counter.value))).scalar_one()
+    return range(value - how_many + 1, value + 1)
+
+
+def events_after(
+    session: Session,
+    position: int = 0,
+    *,
+    account: str | None = None,
+    subscription: str | None = None,
+    limit: int | None = None,
+) -> Iterator[Event]:
+    query = select(EventRow).where(EventRow.position > position).order_by(col(EventRow.position)).limit(limit)
+    if account:
+        query = query.where(EventRow.account == account)
+    if subscription:
+        query = query.where(EventRow.subscription == subscription)
+    return (row.event for row in session.exec(query.execution_options(yield_per=500)))

@@ -1,0 +1,64 @@
+"""Subscriptions, and who holds their seats."""
+
+from datetime import datetime
+
+from sqlalchemy import Index, UniqueConstraint
+from sqlmodel import Field, Session, SQLModel, col, select
+
+from duebook.state import Status
+from models.columns import account_id, index_where, instant, stored, word
+from rules.dunning import Dunning
+from rules.terms import Terms
+
+
+class Subscription(SQLModel, table=True):
+    """Each `subscribe` opens a new row under the caller's id."""
+
+    __tablename__ = "subscriptions"
+    __table_args__ = (
+        UniqueConstraint("id", "life"),
+        index_where("uq_subscriptions_live", "id", where="ended_at IS NULL", unique=True),
+    )
+
+    serial: str = Field(primary_key=True)
+    id: str
+    life: int
+    """1 for the first row under this id."""
+    account: str = account_id(index=True)
+    state: str = word()
+    terms: Terms = stored(Terms)
+    dunning: Dunning | None = stored(Dunning, None)
+    """Holds that ended since it was stored have yet to be counted: read it with `Dunning.after_holds`."""
+    open_invoice: str | None = None
+    """The serial of its unpaid renewal."""
+    purchase: str | None = None
+    """The round of its undecided purchase."""
+    started_at: datetime = instant()
+    ended_at: datetime | None = instant(None)
+
+    @property
+    def status(self) -> Status:
+        return Status(self.state)
+
+
+class Seat(SQLModel, table=True):
+    __tablename__ = "seats"
+    __table_args__ = (Index("ix_seats_account_user", "account", "user"),)
+
+    subscription: str = Field(primary_key=True)
+    """A subscription's serial."""
+    product: str = Field(primary_key=True)
+    user: str = Field(primary_key=True)
+    account: str = account_id()
+    rank: int
+    """Rises with each assignment, so that the newest lapse first."""
+
+
+def latest_subscription(session: Session, subscription: str) -> Subscription | None:
+    query = select(Subscription).where(Subscription.id == subscription).order_by(col(Subscription.life).desc())
+    return session.exec(query.limit(1)).first()
+
+
+def live_subscriptions(session: Session, account: str) -> list[Subscription]:
+    query = select(Subscription).where(Subscription.account == account, col(Subscription.ended_at).is_(None))
+    return list(session.exec(query.order_by(Subscription.id)))

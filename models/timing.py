@@ -1,0 +1,67 @@
+"""When things may happen: each workflow's next instant, holds and test clocks."""
+
+from datetime import datetime
+
+from sqlalchemy import Index
+from sqlmodel import Field, Session, SQLModel, col, or_, select
+
+from models.columns import index_where, instant
+from rules.dunning import HoldSpan
+
+
+class Alarm(SQLModel, table=True):
+    """A workflow that should be running. From these rows the Schedule, `recover` and test clocks know what to wake."""
+
+    __tablename__ = "alarms"
+    __table_args__ = (
+        Index("ix_alarms_due", "clock", "next_at", "workflow"),
+        index_where("ix_alarms_woken_by", "woken_by", where="woken_by IS NOT NULL"),
+        index_where("ix_alarms_attention", "attention", where="attention IS NOT NULL"),
+    )
+
+    workflow: str = Field(primary_key=True)
+    account: str = Field(index=True)
+    clock: str | None = None
+    next_at: datetime | None = instant(None)
+    woken_by: str | None = None
+    """Who changed its books, and so owes it a `wake`."""
+    attention: str | None = None
+    broken: str | None = None
+    """Why it takes no steps until its account is released."""
+
+
+class Hold(SQLModel, table=True):
+    __tablename__ = "holds"
+    __table_args__ = (index_where("uq_holds_in_force", "scope", where="ended_at IS NULL", unique=True),)
+
+    id: str = Field(primary_key=True)
+    scope: str = Field(index=True)
+    """An account's id, or `everyone(...)`."""
+    began_at: datetime = instant()
+    ended_at: datetime | None = instant(None)
+    reason: str
+    restored: bool = False
+    """The books were found to be behind, and have not been caught up yet."""
+
+
+class Clock(SQLModel, table=True):
+    __tablename__ = "clocks"
+
+    id: str = Field(primary_key=True)
+    now: datetime = instant()
+
+
+def everyone(clock: str | None = None) -> str:
+    """The scope of a hold of all accounts. It is also written down in each test clock's own time."""
+    return f"all/{clock or ''}"
+
+
+def holds_in_force(session: Session, account: str | None) -> list[Hold]:
+    scopes = [everyone(), account] if account else [everyone()]
+    return list(session.exec(select(Hold).where(col(Hold.scope).in_(scopes), col(Hold.ended_at).is_(None))))
+
+
+def holds_since(session: Session, since: datetime, *, account: str, clock: str | None) -> list[HoldSpan]:
+    recent = or_(col(Hold.ended_at).is_(None), col(Hold.ended_at) > since)
+    holds = session.exec(select(Hold).where(col(Hold.scope).in_([account, everyone(clock)]), recent))
+    return [(hold.began_at, hold.ended_at) for hold in holds]

@@ -1,0 +1,58 @@
+"""The high-volume records: messages and collections."""
+
+from datetime import datetime
+
+from sqlalchemy import Index
+from sqlmodel import Field, SQLModel
+
+from models.columns import account_id, big, index_where, instant
+
+
+class Sms(SQLModel, table=True):
+    __tablename__ = "sms"
+    __table_args__ = (
+        Index("ix_sms_log", "account", "at", "serial"),
+        Index("ix_sms_number", "account", "digits", "at", "serial"),
+    )
+
+    account: str = account_id(primary_key=True)
+    id: str = Field(primary_key=True)
+    serial: str
+    """Orders the messages of one second."""
+    at: datetime = instant()
+    status: str
+    characters: int
+    credits: int
+    """What it costs whenever its status does."""
+    user: str | None = None
+    to: str | None = None
+    digits: str | None = None
+    """The number without its punctuation, by which the log is filtered."""
+    recipient: str | None = None
+    page: str | None = None
+    template: str | None = None
+
+
+class Collection(SQLModel, table=True):
+    __tablename__ = "collections"
+    __table_args__ = (
+        Index("ix_collections_at", "at"),
+        index_where("ix_collections_uninvoiced", "account", "at", where="invoice IS NULL"),
+        index_where("ix_collections_owed", "account", where="paid_by IS NULL AND fee > 0"),
+        index_where("ix_collections_round", "round", where="round IS NOT NULL"),
+    )
+
+    account: str = account_id(primary_key=True)
+    id: str = Field(primary_key=True)
+    at: datetime = instant()
+    item: str
+    kind: str
+    currency: str
+    amount: int = big()
+    fee: int = big()
+    invoice: str | None = None
+    """The serial of the fee invoice that lists it."""
+    round: str | None = None
+    """The one open round that may charge its fee."""
+    paid_by: str | None = None
+    """The attempt."""

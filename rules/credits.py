@@ -1,0 +1,45 @@
+"""What SMS credits cost, what a message takes, and when to alert."""
+
+from typing import Literal
+
+from duebook.errors import Code, Refused
+from duebook.fields import SmsStatus
+from duebook.money import Money
+from rules.documents import Line
+from rules.policy import Credits, Policy, price_in
+from rules.pricing import chargeable
+
+
+def credits_line(credits: int, currency: str, policy: Policy) -> Line:
+    offer, working = policy.credits, None
+    price = price_in(offer.packages.get(credits, {}), currency)
+    if price is None and credits >= offer.bulk_from and currency in offer.bulk_price:
+        price = Money.parse("1", currency).times(offer.bulk_price[currency] * credits)
+        working = f"{credits:,} × {offer.bulk_price[currency]}"
+    if price is None:
+        sizes = [str(size) for size, prices in sorted(offer.packages.items()) if currency in prices]
+        sizes += [f"any number from {offer.bulk_from}"] if currency in offer.bulk_price else []
+        sold = ", ".join(sizes) or "none"
+        raise Refused(Code.INVALID, f"There is no package of {credits} credits. Sold in {currency}: {sold}.")
+    chargeable(price, policy, what="The price of these credits")
+    description = f"{credits:,} SMS credits"
+    return Line(kind="credits", description=description, quantity=1, unit_price=price, amount=price, working=working)
+
+
+def message_credits(characters: int, segments: int | None, policy: Credits) -> int:
+    return segments or -(-characters // policy.characters_per_credit)
+
+
+def costs(status: SmsStatus | str) -> bool:
+    return status in ("sent", "delivered")
+
+
+def low_mark(purchased: int, policy: Credits) -> int:
+    return int(purchased * policy.low_at)
+
+
+def alert(balance: int, *, low_at: int | None) -> Literal["credits_low", "credits_empty"] | None:
+    """For a balance that has just fallen. `low_at` is None once this purchase's alert is spent."""
+    if balance == 0:
+        return "credits_empty"
+    return "credits_low" if low_at is not None and balance <= low_at else None

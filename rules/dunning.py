@@ -1,0 +1,104 @@
+"""The deadlines of an overdue subscription."""
+
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from typing import Self
+
+from duebook.money import Money
+from rules.policy import DunningPolicy
+from rules.steps import Do, Step
+from rules.value import Value
+
+HoldSpan = tuple[datetime, datetime | None]
+"""When a hold began, and when it ended if it has."""
+
+
+class Dunning(Value):
+    """Every instant is fixed when dunning begins, so a later policy cannot move it."""
+
+    since: datetime
+    retries: tuple[datetime, ...]
+    suspends_at: datetime
+    warns_at: datetime
+    ends_at: datetime
+    warning_lasts: timedelta
+    last_round_at: datetime
+    """A round that fails stands for all that were due by then, so missed rounds become one."""
+    warned: bool = False
+    holds_counted_to: datetime
+
+    @classmethod
+    def begin(cls, now: datetime, policy: DunningPolicy) -> Self:
+        return cls(
+            since=now,
+            retries=tuple(sorted(now + delay for delay in policy.retry_after)),
+            suspends_at=now + policy.suspend_after,
+            warns_at=now + policy.permanent_after - policy.final_warning_before,
+            ends_at=now + policy.permanent_after,
+            warning_lasts=policy.final_warning_before,
+            last_round_at=now,
+            holds_counted_to=now,
+        )
+
+    def next_step(self, *, suspended: bool, owed: Money) -> Step:
+        steps = []
+        if retry := next((at for at in self.retries if self.last_round_at < at < self.ends_at), None):
+            steps.append(Step(do=Do.RETRY, at=retry, label=f"Try {owed.with_code} again", amount=owed))
+        if not suspended:
+            steps.append(self._deadline(Do.SUSPEND, self.suspends_at, "suspend", owed))
+        if not self.warned:
+            steps.append(Step(do=Do.FINAL_WARNING, at=self.warns_at, label="Final warning"))
+        steps.append(self._deadline(Do.SUSPEND_PERMANENTLY, self.ends_at, "suspend permanently", owed))
+        return min(steps, key=lambda step: step.at)
+
+    def _deadline(self, do: Do, at: datetime, verb: str, owed: Money) -> Step:
+        if self.last_round_at < at:
+            return Step(do=do, at=at, label=f"Last try of {owed.with_code}, then {verb}", round_first=True, amount=owed)
+        return Step(do=do, at=at, label=verb.capitalize())
+
+    def next_round_at(self, *, suspended: bool) -> datetime | None:
+        rounds = (*self.retries, *(() if suspended else (self.suspends_at,)), self.ends_at)
+        return min((at for at in rounds if at > self.last_round_at), default=None)
+
+    def after_warning(self, now: datetime) -> Self:
+        # However late the warning, the customer gets its whole term.
+        return self.but(warned=True, warns_at=now, ends_at=max(self.ends_at, now + self.warning_lasts))
+
+    def extended(self, by: timedelta, now: datetime) -> Self:
+        return self.but(
+            suspends_at=self.suspends_at + by,
+            warns_at=self.warns_at + by,
+            ends_at=self.ends_at + by,
+            warned=self.warned and self.warns_at + by <= now,
+        )
+
+    def after_holds(self, holds: Iterable[HoldSpan]) -> Self:
+        """Move what lay ahead when a hold began by the time held. Each hold counts once, when it has ended."""
+        dunning = self
+        for began, ended in _merged(holds):
+            if ended is not None and ended > dunning.holds_counted_to:
+                dunning = dunning._held(max(began, dunning.holds_counted_to), ended)
+        return dunning
+
+    def _held(self, began: datetime, ended: datetime) -> Self:
+        def moved(at: datetime) -> datetime:
+            return at + (ended - began) if at > began else at
+
+        return self.but(
+            retries=tuple(map(moved, self.retries)),
+            suspends_at=moved(self.suspends_at),
+            warns_at=moved(self.warns_at),
+            ends_at=moved(self.ends_at),
+            holds_counted_to=ended,
+        )
+
+
+def _merged(holds: Iterable[HoldSpan]) -> list[HoldSpan]:
+    """An account's own hold and a hold of all may overlap."""
+    spans: list[HoldSpan] = []
+    for began, ended in sorted(holds, key=lambda span: span[0]):
+        if not spans or (spans[-1][1] is not None and spans[-1][1] < began):
+            spans.append((began, ended))
+        elif (last := spans[-1][1]) is not None:
+            spans[-1] = (spans[-1][0], ended and max(last, ended))
+    return spans

@@ -1,0 +1,38 @@
+"""Transaction fees, and the rows of the monthly fee invoice."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from duebook.money import Money
+from rules.calendar import Period
+from rules.documents import Bill, Line
+from rules.policy import Fees
+
+
+class FeeRow(NamedTuple):
+    item: str
+    kind: str
+    collected: Money
+    fee: Money
+    times: int
+
+
+def fee_on(collected: Money, policy: Fees) -> Money:
+    return collected.times(policy.rate)
+
+
+def fee_bill(rows: Iterable[FeeRow], currency: str, month: Period) -> Bill:
+    in_order = sorted(rows, key=lambda row: (row.fee.currency, row.item.casefold(), row.kind, row.collected.minor))
+    lines = tuple(
+        Line(
+            kind="fee",
+            description=f"{row.item}: {row.kind} of {row.collected.with_code}",
+            quantity=row.times,
+            unit_price=row.fee,
+            amount=row.fee.times(row.times),
+        )
+        for row in in_order
+    )
+    return Bill(
+        currency=currency, lines=lines, tax_amount=Money(0, currency), period_start=month.start, period_end=month.end
+    )

@@ -1,0 +1,16 @@
+"""What a purchase buys. It is fixed when asked for, and granted when paid."""
+
+from datetime import datetime
+
+from rules.documents import Content
+from rules.terms import Holding
+from rules.value import Value
+
+
+class Order(Value):
+    content: Content
+    """The invoice that it will get."""
+    seats: dict[str, Holding] | None = None
+    anchor: datetime | None = None
+    """With seats: a whole period that starts then. Without it, seats are added to the current period."""
+    credits: int | None = None

@@ -1,0 +1,82 @@
+"""Prices from the catalogue, and the sum of an invoice."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from decimal import Decimal
+
+from duebook.errors import Code, Refused
+from duebook.fields import Cycle
+from duebook.money import Money
+from rules.calendar import Period
+from rules.documents import Bill, Line, Tax
+from rules.policy import Policy, Product, price_in
+
+LARGEST_TOTAL = 10**15
+"""In a currency's smallest unit. Sums of many such invoices still fit the database's integers."""
+
+
+def money(amount: Decimal, currency: str, *, field: str) -> Money:
+    try:
+        return Money.parse(amount, currency)
+    except ValueError as error:
+        raise Refused(Code.INVALID, f"{field}: {error}.") from None
+
+
+def chargeable(price: Money, policy: Policy, *, what: str) -> Money:
+    # Anything between zero and the minimum could be invoiced but never collected.
+    minimum = policy.minimum(price.currency)
+    if price and price < minimum:
+        raise Refused(Code.INVALID, f"{what} is {price}; it must be zero or at least {minimum.with_code}.")
+    return price
+
+
+def product_named(product: str, policy: Policy) -> Product:
+    if product not in policy.products:
+        known = ", ".join(list(policy.products)[:10])
+        raise Refused(Code.INVALID, f"There is no product `{product}`. The catalogue has: {known}.")
+    return policy.products[product]
+
+
+def seat_prices(product: str, currency: str, policy: Policy) -> dict[Cycle, Money]:
+    listed = product_named(product, policy)
+    monthly, annual = price_in(listed.monthly, currency), price_in(listed.annual, currency)
+    if monthly is None:
+        raise Refused(Code.INVALID, f"Product `{product}` has no monthly price in {currency}.")
+    if annual is None:
+        annual = monthly.times(12 * (1 - policy.pricing.annual_discount))
+    return {
+        "monthly": chargeable(monthly, policy, what=f"The price products.{product}.monthly"),
+        "annual": chargeable(annual, policy, what=f"The price products.{product}.annual"),
+    }
+
+
+def prorate(price: Money, seats: int, period: Period, *, at: datetime) -> Money:
+    # One rounding for the line, not one for each seat.
+    return price.times(seats * period.share_left(at))
+
+
+def bill(lines: Iterable[Line], currency: str, tax: Tax, period: Period | None = None) -> Bill:
+    lines = tuple(lines)
+    subtotal = Money.total((line.amount for line in lines), currency)
+    if subtotal.minor > LARGEST_TOTAL:
+        raise Refused(Code.INVALID, f"An invoice may come to at most {Money(LARGEST_TOTAL, currency).with_code}.")
+    return Bill(
+        currency=currency,
+        lines=lines,
+        tax=tax,
+        tax_amount=subtotal.times(tax.rate),
+        period_start=period.start if period else None,
+        period_end=period.end if period else None,
+    )
+
+
+def service_line(service: str, amount: Decimal | None, currency: str, policy: Policy) -> Line:
+    if service not in policy.services:
+        known = ", ".join(list(policy.services)[:10])
+        raise Refused(Code.INVALID, f"There is no service `{service}`. The catalogue has: {known}.")
+    listed = policy.services[service]
+    price = price_in(listed.price, currency) if amount is None else money(amount, currency, field="amount")
+    if price is None:
+        raise Refused(Code.INVALID, f"Service `{service}` has no price in {currency}, so amount is required.")
+    chargeable(price, policy, what="The service's amount")
+    return Line(kind="service", description=listed.name, product=service, quantity=1, unit_price=price, amount=price)

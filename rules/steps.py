@@ -1,0 +1,63 @@
+"""What a workflow can be asked to do next."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from enum import StrEnum
+from typing import Literal
+
+from duebook.money import Money
+from duebook.state import Upcoming
+from rules.value import Value
+
+
+class Do(StrEnum):
+    ADVANCE_NOTICE = "advance_notice"
+    RENEW = "renew"
+    PAUSE = "pause"
+    CANCEL = "cancel"
+    RETRY = "retry"
+    SUSPEND = "suspend"
+    FINAL_WARNING = "final_warning"
+    SUSPEND_PERMANENTLY = "suspend_permanently"
+
+    CHARGE = "charge"
+    REFUND = "refund"
+    ASK = "ask"
+
+    CARD_EXPIRY = "card_expiry"
+    FEE_INVOICE = "fee_invoice"
+    AUTO_PAY = "auto_pay"
+    REMOVE_METHODS = "remove_methods"
+    DETACH = "detach"
+    WATCH = "watch"
+
+
+class Step(Value):
+    do: Do
+    at: datetime
+    label: str
+    """For people, in the Web UI and in forecasts. It holds only ids and sums."""
+    of: str | None = None
+    """The round, attempt, batch or method that it is about."""
+    position: int = 0
+    """How far that had come, so that a late duplicate of one step cannot take the next."""
+    round_first: bool = False
+    """A deadline whose last round has yet to run."""
+    amount: Money | None = None
+    waits_for: Literal["payment", "release"] | None = None
+
+    def same_as(self, other: "Step") -> bool:
+        mine, theirs = ((step.do, step.of, step.position, step.round_first) for step in (self, other))
+        return mine == theirs
+
+    def upcoming(self) -> Upcoming:
+        amount, currency = (None, None) if self.amount is None else (str(self.amount), self.amount.currency)
+        return Upcoming(
+            step=self.do, at=self.at, label=self.label, amount=amount, currency=currency, waits_for=self.waits_for
+        )
+
+
+def in_order(steps: Iterable[Step], now: datetime) -> list[Step]:
+    """By time, except that a payment under way ends first: its outcome decides what else is true."""
+    under_way = (Do.CHARGE, Do.REFUND, Do.ASK)
+    return sorted(steps, key=lambda step: (not (step.do in under_way and step.at <= now), step.at))

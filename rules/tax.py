@@ -1,0 +1,41 @@
+"""Which tax an account pays, and how much of it a refund gives back."""
+
+from fractions import Fraction
+
+from duebook.errors import Code, Refused
+from duebook.fields import Address
+from duebook.money import Money
+from rules.documents import Tax
+from rules.places import country_code, state_code
+from rules.policy import TaxPolicy
+
+
+def checked_address(address: Address, policy: TaxPolicy) -> Address:
+    """The address with its codes in their usual form. A state is free text unless a rate could depend on it."""
+    country, state = address.country, address.state
+    try:
+        country = country and country_code(country)
+    except ValueError as error:
+        raise Refused(Code.INVALID, f"address.country: {error}.") from None
+    if country and state and any(rate.state and rate.country == country for rate in policy.rates):
+        try:
+            state = state_code(country, state)
+        except ValueError as error:
+            raise Refused(Code.INVALID, f"address.state: {error}.") from None
+    return address.model_copy(update={"country": country, "state": state})
+
+
+def tax_for(address: Address | None, certificate: str | None, policy: TaxPolicy) -> Tax:
+    if certificate:
+        return Tax(exemption=certificate)
+    if not address or not address.country:
+        return Tax()
+    rates = {rate.place: rate.rate for rate in policy.rates if rate.country == address.country}
+    state = (address.state or "").upper().removeprefix(f"{address.country}-")
+    place = next((place for place in (f"{address.country}-{state}", address.country) if place in rates), None)
+    return Tax(rate=rates[place], place=place) if place else Tax()
+
+
+def tax_refunded(refunded: Money, *, total: Money, tax: Money) -> Money:
+    """The tax in all that is refunded so far. Rounding each refund apart could give back more than was paid."""
+    return tax.times(Fraction(refunded.minor, total.minor))

@@ -1,0 +1,167 @@
+"""What a subscription holds, at what price and for which period, and how each change alters that."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Self
+
+from duebook.errors import Code, Refused
+from duebook.fields import MAX_PRODUCTS, Cycle
+from duebook.money import Money
+from rules.calendar import MONTHS_IN, Period, period_ending, share_in_words
+from rules.documents import Bill, Line, Tax
+from rules.policy import Policy
+from rules.pricing import bill, product_named, prorate, seat_prices
+from rules.value import Value
+
+MAX_PRORATIONS = 5_000
+
+
+class Holding(Value):
+    """The seats of one product. It stays when they are all removed, since it keeps the prices."""
+
+    name: str
+    prices: dict[Cycle, Money]
+    next_prices: dict[Cycle, Money] = {}  # noqa: RUF012 (pydantic copies defaults)
+    usable: int = 0
+    wanted: int = 0
+    """From the next billing date."""
+
+    def renewed(self) -> Self:
+        return self.but(prices=self.prices | self.next_prices, next_prices={}, usable=self.wanted)
+
+
+class Terms(Value):
+    currency: str
+    anchor: datetime
+    months: int = 0
+    """From the anchor to the end of the current period."""
+    cycle: Cycle
+    next_cycle: Cycle
+    holdings: dict[str, Holding] = {}  # noqa: RUF012 (pydantic copies defaults)
+    prorations: tuple[Line, ...] = ()
+    """Lines that wait for the next invoice."""
+    cancelling: bool = False
+    noticed: bool = False
+    """This period's advance notice was sent, or left out."""
+
+    @property
+    def period(self) -> Period:
+        return period_ending(self.anchor, self.months, self.cycle)
+
+    @property
+    def usable(self) -> dict[str, int]:
+        return {product: held.usable for product, held in self.holdings.items() if held.usable}
+
+    @property
+    def wanted(self) -> dict[str, int]:
+        return {product: held.wanted for product, held in self.holdings.items() if held.wanted}
+
+    @property
+    def will_renew(self) -> bool:
+        return bool(self.wanted) and not self.cancelling
+
+    def changes_for(self, seats: Mapping[str, int], policy: Policy) -> dict[str, Holding]:
+        """The holdings that these numbers ask for. A product bought for the first time takes today's prices."""
+        changes = {}
+        for product, wanted in seats.items():
+            held = self.holdings.get(product)
+            if held is None:
+                name = product_named(product, policy).name
+                if not wanted:
+                    continue
+                held = Holding(name=name, prices=seat_prices(product, self.currency, policy))
+            changes[product] = held.but(wanted=wanted)
+        if len(self.holdings | changes) > MAX_PRODUCTS:
+            raise Refused(Code.INVALID, f"A subscription may hold at most {MAX_PRODUCTS} products.")
+        return changes
+
+    def with_seats(self, changes: Mapping[str, Holding]) -> Self:
+        """Added seats are usable at once; removed ones stay usable to the period's end."""
+        holdings = dict(self.holdings)
+        for product, change in changes.items():
+            held = holdings.get(product, change)
+            holdings[product] = held.but(wanted=change.wanted, usable=max(held.usable, change.wanted))
+        return self.but(holdings=holdings)
+
+    def prorate(self, changes: Mapping[str, Holding], *, at: datetime) -> tuple[Line, ...]:
+        """A line for each product that gains seats. Seats removed in this period come back free."""
+        period, lines = self.period, []
+        for product, held in changes.items():
+            added, price = held.wanted - held.usable, held.prices[self.cycle]
+            if added > 0:
+                line = Line(
+                    kind="proration",
+                    description=f"{held.name}, added",
+                    product=product,
+                    quantity=added,
+                    unit_price=price,
+                    amount=prorate(price, added, period, at=at),
+                    period_start=at,
+                    period_end=period.end,
+                    working=f"{added} × {price} × {share_in_words(period.left(at), period.length)}",
+                )
+                lines.append(line)
+        return tuple(lines)
+
+    def owing(self, lines: tuple[Line, ...]) -> Self:
+        if len(self.prorations) + len(lines) > MAX_PRORATIONS:
+            raise Refused(Code.INVALID, f"Seats may be added at most {MAX_PRORATIONS:,} times in one period.")
+        return self.but(prorations=self.prorations + lines)
+
+    def with_price(self, product: str, cycle: Cycle, price: Money) -> Self:
+        held = self.holdings[product]
+        return self.but(holdings=self.holdings | {product: held.but(next_prices=held.next_prices | {cycle: price})})
+
+    def renewed(self) -> Self:
+        return self.but(
+            months=self.months + MONTHS_IN[self.next_cycle],
+            cycle=self.next_cycle,
+            holdings={product: held.renewed() for product, held in self.holdings.items()},
+            prorations=(),
+            noticed=False,
+        )
+
+    def started(self, anchor: datetime) -> Self:
+        return self.but(anchor=anchor, months=0).renewed()
+
+    def emptied(self) -> Self:
+        holdings = {product: held.but(usable=0, wanted=0) for product, held in self.holdings.items()}
+        return self.but(holdings=holdings, prorations=(), cancelling=False)
+
+    def seat_lines(self) -> tuple[Line, ...]:
+        period = self.period
+        return tuple(
+            Line(
+                kind="seats",
+                description=f"{held.name}, {self.cycle}",
+                product=product,
+                quantity=held.usable,
+                unit_price=held.prices[self.cycle],
+                amount=held.prices[self.cycle].times(held.usable),
+                period_start=period.start,
+                period_end=period.end,
+            )
+            for product, held in self.holdings.items()
+            if held.usable
+        )
+
+
+def renewal(terms: Terms, tax: Tax, policy: Policy) -> tuple[Terms, Bill]:
+    """The next period and its invoice. The forecast, the advance notice and the invoice all come from here."""
+    after = terms.renewed()
+    whole = bill(after.seat_lines() + terms.prorations, terms.currency, tax, after.period)
+    seats = bill(after.seat_lines(), terms.currency, tax, after.period) if terms.prorations else whole
+    if whole.total and not seats.total and whole.total < policy.minimum(terms.currency):
+        # Free seats and a few cents of proration cannot be charged, so the cents wait for company.
+        return after.but(prorations=terms.prorations), seats
+    return after, whole
+
+
+def closing(terms: Terms, tax: Tax, policy: Policy) -> Bill | None:
+    """What is still owed when a period ends without a renewal. Under the minimum charge it is dropped."""
+    owed = bill(terms.prorations, terms.currency, tax)
+    return owed if owed.total >= policy.minimum(terms.currency) else None
+
+
+def next_bill(terms: Terms, tax: Tax, policy: Policy) -> Bill | None:
+    return renewal(terms, tax, policy)[1] if terms.will_renew else closing(terms, tax, policy)
