@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import signal
+import socket
 import tempfile
 import time
 from collections.abc import Mapping
@@ -54,6 +55,7 @@ class TemporalServer:
         self._scratch: Path | None = None
         self._lock: IO[str] | None = None
         self._child: Child | None = None
+        self._http_port = 0
         self._choose_ports()
 
     @property
@@ -91,6 +93,7 @@ class TemporalServer:
         except BadInput:
             self._unlock_data()
             raise
+        self._http_port = free_port()
         # Those variables describe another server, such as Temporal Cloud.
         environment = {name: value for name, value in os.environ.items() if not name.startswith("TEMPORAL_")}
         self._child = Child([program, *self._arguments()], log=self._log, scratch=self._scratch, env=environment)
@@ -176,7 +179,8 @@ class TemporalServer:
         # With SQLite's own defaults every step of a workflow waits for the disk.
         pragmas = ["journal_mode=WAL", "synchronous=NORMAL" if self._data else "synchronous=OFF"]
         return [
-            *("server", "start-dev", f"--ip={LOOPBACK}", f"--port={self._port}", "--log-level=error"),
+            *("server", "start-dev", f"--ip={LOOPBACK}", "--log-level=error"),
+            *(f"--port={self._port}", f"--http-port={self._http_port}"),
             f"--ui-port={self._ui_port}" if self._ui else "--headless",
             f"--db-filename={self._folder / 'temporal.db'}",
             *(f"--sqlite-pragma={pragma}" for pragma in pragmas),
@@ -185,18 +189,30 @@ class TemporalServer:
         ]
 
     def _became_ready(self) -> bool:
-        """Our own process's banner is the proof. An open port might be another's."""
-        banner = re.compile(rf"^(Temporal )?Server: +\S+:{self._port}\b", re.MULTILINE)
+        """The server's banner also waits for its internal workers, which comes 1 to 5 s after it takes calls."""
         deadline = time.monotonic() + START_SECONDS
         if self._child is None:
             self.launch()
         while self.running:
-            if banner.search(self._said()):
+            if self._answers():
                 return True
             if time.monotonic() > deadline:
                 raise Unavailable(f"Temporal's server did not start in {START_SECONDS} s: {self._last_words()}")
             time.sleep(0.01)
         return False
+
+    def _answers(self) -> bool:
+        """The HTTP port is new for each launch, so an answer there shows that the other ports are this server's too."""
+        try:
+            with socket.create_connection((LOOPBACK, self._http_port), timeout=2) as api:
+                api.sendall(b"GET /api/v1/namespaces/default HTTP/1.0\r\nHost: localhost\r\n\r\n")
+                if b" 200 " not in api.recv(16):
+                    return False
+            for port in filter(None, (self._port, self._ui_port)):
+                socket.create_connection((LOOPBACK, port), timeout=2).close()
+        except OSError:
+            return False
+        return True
 
     def _said(self) -> str:
         return self._log.read_text(errors="replace") if self._log.exists() else ""
