@@ -99,6 +99,8 @@ class Movement:
     debt: str | None = None
     invoices: tuple[str, ...] = ()
     refund_of: str | None = None
+    more_invoices: bool = False
+    """The gateway had room for only the last of the invoices."""
 
 
 def digest(name: str) -> str:

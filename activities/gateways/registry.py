@@ -4,6 +4,7 @@ from importlib.metadata import EntryPoint, entry_points
 
 from activities.gateways.base import Gateway
 from activities.gateways.sandbox import Sandbox
+from activities.gateways.settings import PayPalSettings, StripeSettings
 from activities.settings import Settings
 from duebook.errors import BadInput, DuebookError
 
@@ -15,6 +16,14 @@ _OURS = ("sandbox", "stripe", "paypal")
 def open_gateways(settings: Settings) -> dict[str, Gateway]:
     """The live gateways that are configured, or else the sandbox. None is contacted yet; the caller closes them."""
     live: dict[str, Gateway] = {}
+    if stripe := StripeSettings.if_configured():
+        from activities.gateways.stripe.gateway import Stripe
+
+        live["stripe"] = Stripe(stripe)
+    if paypal := PayPalSettings.if_configured():
+        from activities.gateways.paypal.gateway import PayPal
+
+        live["paypal"] = PayPal(paypal)
     taken = set(_OURS)
     for point in entry_points(group=ENTRY_POINTS):
         if point.name in taken:

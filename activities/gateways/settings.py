@@ -71,7 +71,7 @@ class StripeSettings(GatewaySettings, env_prefix="DUEBOOK_STRIPE_"):
         None, description="The endpoint's signing secret, or several separated by commas. Without it, no webhooks."
     )
     base_url: BaseUrl = Field("https://api.stripe.com", description="Where Stripe's API is.")
-    rate: int = Field(20, ge=1, le=1000, description="The most requests a second from one process.")
+    rate: int = Field(20, ge=1, le=1000, description="The most requests a second to one endpoint, from one process.")
 
 
 class PayPalSettings(GatewaySettings, env_prefix="DUEBOOK_PAYPAL_"):

@@ -1,0 +1,1 @@
+"""PayPal agreements, through Vault v3 and Orders v2."""

@@ -1,0 +1,99 @@
+"""Requests to PayPal, with its access token kept fresh and its errors reduced to outcomes."""
+
+import threading
+import time
+from typing import Any
+
+import httpx
+
+from activities.gateways.base import Outcome
+from activities.gateways.settings import PayPalSettings
+from activities.gateways.wire import Failure, Json, Wire
+
+_ISSUES = {
+    Outcome.SOFT: """INSTRUMENT_DECLINED TRANSACTION_REFUSED PAYER_CANNOT_PAY TRANSACTION_LIMIT_EXCEEDED
+        PAYER_ACCOUNT_RESTRICTED PAYMENT_SOURCE_DECLINED_BY_PROCESSOR MAX_NUMBER_OF_PAYMENT_ATTEMPTS_EXCEEDED
+        PENDING_CAPTURE""",
+    Outcome.HARD: """AGREEMENT_ALREADY_CANCELLED BILLING_AGREEMENT_NOT_FOUND PAYER_ACCOUNT_LOCKED_OR_CLOSED
+        TOKEN_EXPIRED TOKEN_ID_NOT_FOUND COMPLIANCE_VIOLATION PAYMENT_SOURCE_CANNOT_BE_USED CAPTURE_FULLY_REFUNDED
+        REFUND_AMOUNT_EXCEEDED REFUND_TIME_LIMIT_EXCEEDED TRANSACTION_DISPUTED
+        REFUND_NOT_PERMITTED_DUE_TO_CHARGEBACK""",
+    Outcome.AUTHENTICATION_REQUIRED: "PAYER_ACTION_REQUIRED",
+    # An earlier request for this attempt got through, so money may have moved.
+    Outcome.UNKNOWN: """DUPLICATE_INVOICE_ID ORDER_ALREADY_CAPTURED DUPLICATE_REQUEST_ID
+        PAYPAL_REQUEST_ID_PREVIOUSLY_USED PREVIOUS_REQUEST_IN_PROGRESS""",
+}
+_OUTCOMES = {issue: outcome for outcome, issues in _ISSUES.items() for issue in issues.split()}
+_RENEW_EARLY = 60
+"""Seconds before a token expires."""
+
+
+class Api:
+    def __init__(self, settings: PayPalSettings, wire: Wire) -> None:
+        self._settings = settings
+        self._wire = wire
+        self._signing_in = threading.Lock()
+        self._token = ""
+        self._good_until = 0.0
+
+    def ask(self, method: str, path: str, key: str | None = None, **request: Any) -> Json:
+        token = self._access_token()
+        response = self._send(method, path, key, token, request)
+        if response.status_code == 401:
+            # PayPal may end a token early. It did nothing with the request, so sending it again is safe.
+            response = self._send(method, path, key, self._access_token(rejected=token), request)
+        return _read(response)
+
+    def _send(self, method: str, path: str, key: str | None, token: str, request: Json) -> httpx.Response:
+        headers = {
+            "Authorization": f"Bearer {token}",
+            "Content-Type": "application/json",
+            "Prefer": "return=representation",
+            **({"PayPal-Request-Id": key} if key else {}),
+        }
+        return self._wire.send(method, self._settings.base_url + path, headers=headers, **request)
+
+    def _access_token(self, rejected: str | None = None) -> str:
+        if not self._signing_in.acquire(timeout=self._wire.time_left()):
+            raise Failure(Outcome.UNKNOWN, "timeout")
+        try:
+            if self._token == rejected or not self._token or time.monotonic() >= self._good_until:
+                self._sign_in()
+            return self._token
+        finally:
+            self._signing_in.release()
+
+    def _sign_in(self) -> None:
+        settings = self._settings
+        response = self._wire.send(
+            "POST",
+            f"{settings.base_url}/v1/oauth2/token",
+            auth=(settings.client_id.get_secret_value(), settings.client_secret.get_secret_value()),
+            data={"grant_type": "client_credentials"},
+        )
+        try:
+            grant = _read(response)
+        except Failure as failure:
+            # Without its status, which a caller would take for the answer to its own request.
+            raise Failure(failure.outcome, failure.code) from None
+        self._token = grant["access_token"]
+        self._good_until = time.monotonic() + grant["expires_in"] - _RENEW_EARLY
+
+
+def _read(response: httpx.Response) -> Json:
+    status = response.status_code
+    if response.is_success:
+        return dict(response.json()) if response.content else {}
+    try:
+        error = response.json()
+        details = error.get("details")
+        issues = [detail.get("issue") for detail in details] if isinstance(details, list) else []
+        name = error.get("name") or error["error"]
+    except (AttributeError, KeyError, ValueError):
+        raise Failure(Outcome.UNKNOWN, f"http_{status}") from None
+    # Older endpoints put a sentence where the code should be.
+    code = next((issue for issue in issues if issue and issue.isidentifier()), name)
+    if status not in (400, 401, 403, 404, 422):
+        raise Failure(Outcome.UNKNOWN, code, status)
+    # An issue that we do not know asks for a person. It never duns a customer.
+    raise Failure(_OUTCOMES.get(code, Outcome.FAULT), code, status)

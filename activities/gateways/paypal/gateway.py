@@ -1,0 +1,145 @@
+"""A charge is one order, captured at once. Its reference is the capture's id."""
+
+import hmac
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime, timedelta
+from urllib.parse import quote
+
+from activities.gateways.base import CALL_TIMEOUT, Gateway, Instrument, Movement, Outcome, Reply, Transfer, is_named
+from activities.gateways.hosted import SavedMethod, Setup, SetupRequest, no_such_setup
+from activities.gateways.news import News
+from activities.gateways.paypal import objects, report, webhooks
+from activities.gateways.paypal.api import Api
+from activities.gateways.settings import PayPalSettings
+from activities.gateways.wire import Failure, Wire
+
+_MARGIN = timedelta(minutes=30)
+"""For slow requests and wrong clocks."""
+_USAGE = "RECURRING_PREPAID"
+"""Seats come and go, so the sum varies, on fixed dates."""
+
+
+class PayPal(Gateway):
+    key_life = timedelta(hours=6) - _MARGIN
+    reporting_lag = report.LAG + _MARGIN
+    hosted_kinds = ("paypal",)
+
+    def __init__(self, settings: PayPalSettings, timeout: timedelta = CALL_TIMEOUT) -> None:
+        self._settings = settings
+        self._wire = Wire("PayPal", settings.rate, timeout)
+        self._api = Api(settings, self._wire)
+
+    def charge(self, transfer: Transfer) -> Reply:
+        def send() -> Reply:
+            consent = {"payment_initiator": "MERCHANT", "usage": "SUBSEQUENT", "usage_pattern": _USAGE}
+            order = {
+                "intent": "CAPTURE",
+                "purchase_units": [objects.labelled_amount(transfer)],
+                "payment_source": {"paypal": {"vault_id": transfer.instrument.token, "stored_credential": consent}},
+            }
+            key = objects.request_id(transfer)
+            return objects.order_reply(self._api.ask("POST", "/v2/checkout/orders", key, json=order))
+
+        return self._wire.answer(send, transfer.reference)
+
+    def refund(self, transfer: Transfer) -> Reply:
+        def send() -> Reply:
+            path = f"/v2/payments/captures/{_segment(str(transfer.refund_of))}/refund"
+            refund = self._api.ask("POST", path, objects.request_id(transfer), json=objects.labelled_amount(transfer))
+            return objects.reply("refund", refund)
+
+        return self._wire.answer(send, transfer.reference)
+
+    def look_up(self, transfer: Transfer) -> Reply:
+        def find() -> Reply:
+            reference = transfer.reference or self._search(transfer)
+            if reference is None:
+                return Reply(Outcome.NO_TRACE)
+            path = f"/v2/payments/{'refunds' if transfer.refund_of else 'captures'}/{_segment(reference)}"
+            return objects.reply(objects.kind_of(transfer), self._api.ask("GET", path))
+
+        return self._wire.answer(find, transfer.reference)
+
+    def list_since(self, since: datetime) -> Iterator[Movement]:
+        now = datetime.now(UTC)
+        # The report refuses a start that it has not reached yet, or no longer keeps.
+        start = max(min(since, now - self.reporting_lag), now - report.KEPT_FOR)
+        for movement, moved in report.Report(self._api, self._wire.call).rows(start, now + timedelta(seconds=1)):
+            if moved and movement.at >= since.replace(microsecond=0):
+                yield movement
+
+    def detach(self, instrument: Instrument) -> bool:
+        def delete() -> Reply:
+            try:
+                self._api.ask("DELETE", f"/v3/vault/payment-tokens/{_segment(instrument.token)}")
+            except Failure as failure:
+                if failure.status != 404 and failure.outcome is not Outcome.HARD:
+                    raise
+            return Reply(Outcome.NO_TRACE)
+
+        return self._wire.answer(delete).outcome is Outcome.NO_TRACE
+
+    def close(self) -> None:
+        self._wire.close()
+
+    def begin_setup(self, request: SetupRequest) -> Setup:
+        wallet = {
+            "usage_type": "MERCHANT",
+            "usage_pattern": _USAGE,
+            # Or two accounts that one person pays for would share a token, and removing it would cancel both.
+            "permit_multiple_payment_tokens": True,
+            "experience_context": {
+                "return_url": request.return_url,
+                "cancel_url": request.cancel_url,
+                "shipping_preference": "NO_SHIPPING",
+            },
+        }
+        payer = {"customer": {"id": request.customer}} if request.customer else {}
+        with self._wire.call():
+            setup = self._api.ask(
+                "POST", "/v3/vault/setup-tokens", json={"payment_source": {"paypal": wallet}, **payer}
+            )
+            return Setup(objects.link(setup, "approve"), self._sealed(request.account, setup["id"]))
+
+    def finish_setup(self, account: str, reference: str) -> SavedMethod | None:
+        setup = reference.rpartition(".")[0]
+        if not reference.isascii() or not hmac.compare_digest(reference, self._sealed(account, setup)):
+            raise no_such_setup()
+        source = {"payment_source": {"token": {"id": setup, "type": "SETUP_TOKEN"}}}
+        with self._wire.call():
+            try:
+                status = self._api.ask("GET", f"/v3/vault/setup-tokens/{_segment(setup)}")["status"]
+                if status in ("CREATED", "PAYER_ACTION_REQUIRED"):
+                    return None
+                token = self._api.ask("POST", "/v3/vault/payment-tokens", f"vault-{setup}", json=source)
+            except Failure as failure:
+                raise no_such_setup() if failure.status in (404, 422) else failure from None
+            name, _, domain = token["payment_source"]["paypal"].get("email_address", "").partition("@")
+            label = f"PayPal {name[:1]}…@{domain}" if domain else "PayPal"
+            return SavedMethod(token["id"], token["customer"]["id"], "paypal", label)
+
+    def read_webhook(self, headers: Mapping[str, str], body: bytes) -> list[News]:
+        with self._wire.call():
+            return webhooks.news(webhooks.verified(self._api, self._settings.webhook_id, headers, body))
+
+    def _search(self, transfer: Transfer) -> str | None:
+        last_send = transfer.created_at + self.key_life + _MARGIN
+        overdue = transfer.now - self.reporting_lag
+        reading = report.Report(self._api)
+        for movement, _ in reading.rows(min(transfer.created_at - _MARGIN, overdue), min(last_send, transfer.now)):
+            if movement.kind == objects.kind_of(transfer) and is_named(movement.attempt, transfer.attempt):
+                return movement.reference
+        # A report that is later than PayPal promises cannot show that nothing happened.
+        if reading.complete_until is None or reading.complete_until < min(last_send, overdue):
+            raise Failure(Outcome.UNKNOWN, "report_behind")
+        return None
+
+    def _sealed(self, account: str, setup: str) -> str:
+        """A setup token need not say whom it was begun for, so the reference does."""
+        secret = self._settings.client_secret.get_secret_value().encode()
+        return f"{setup}.{hmac.digest(secret, f'setup/{account}/{setup}'.encode(), 'sha256').hex()[:32]}"
+
+
+def _segment(name: str) -> str:
+    """One segment of a path, even if it is `..`."""
+    return quote(name, safe="").replace(".", "%2E")

@@ -1,0 +1,77 @@
+"""PayPal's events as news."""
+
+import json
+from collections.abc import Mapping
+
+from activities.gateways.news import (
+    AttemptDecided,
+    BadSignature,
+    DisputeWon,
+    MethodCancelled,
+    News,
+    RefundFailed,
+    Reversal,
+)
+from activities.gateways.paypal.api import Api
+from activities.gateways.paypal.objects import attempt_of, link, to_money
+from activities.gateways.wire import Failure, Json
+
+_PROOF = ("auth_algo", "cert_url", "transmission_id", "transmission_sig", "transmission_time")
+_WON = ("RESOLVED_SELLER_FAVOUR", "CANCELED_BY_BUYER", "DENIED")
+
+
+def verified(api: Api, webhook_id: str | None, headers: Mapping[str, str], body: bytes) -> Json:
+    """PayPal does the checking, so Duebook never fetches an address that a delivery names."""
+    if webhook_id is None:
+        raise BadSignature("A delivery from PayPal cannot be verified without DUEBOOK_PAYPAL_WEBHOOK_ID.")
+    refusal = BadSignature("The delivery has no valid signature from PayPal.")
+    given = {name.lower().replace("-", "_"): value for name, value in headers.items()}
+    try:
+        proof = {name: given[f"paypal_{name}"] for name in _PROOF}
+        event = json.loads(body.decode())
+    except (KeyError, RecursionError, ValueError):
+        raise refusal from None
+    if not isinstance(event, dict):
+        raise refusal
+    # The signature is of the very bytes. They are one whole JSON value, so they cannot add a field to the question.
+    question = json.dumps(proof | {"webhook_id": webhook_id}).encode()[:-1] + b', "webhook_event": ' + body + b"}"
+    try:
+        answer = api.ask("POST", "/v1/notifications/verify-webhook-signature", content=question)
+    except Failure as failure:
+        raise refusal if failure.status in (400, 422) else failure from None
+    if answer["verification_status"] != "SUCCESS":
+        raise refusal
+    return event
+
+
+def news(event: Json) -> list[News]:
+    item = event.get("resource") or {}
+    match event["event_type"].split("."):
+        case ["PAYMENT", "CAPTURE", "COMPLETED" | "DECLINED" | "DENIED"] if attempt_of("charge", item):
+            return [AttemptDecided(item["id"], attempt_of("charge", item))]
+        case ["PAYMENT", "CAPTURE", "REFUNDED"] if attempt_of("refund", item):
+            return [AttemptDecided(item["id"], attempt_of("refund", item))]
+        case ["PAYMENT", "CAPTURE", "REFUNDED"]:
+            return [Reversal("refund", item["id"], _capture(item), to_money(item["amount"]))]
+        case ["PAYMENT", "CAPTURE", "REVERSED"]:
+            capture = item["id"] if event.get("resource_type") == "capture" else _capture(item)
+            return [Reversal("chargeback", _chargeback(capture), capture, to_money(item["amount"]))]
+        case ["PAYMENT", "REFUND", "FAILED"]:
+            return [RefundFailed(item["id"], attempt_of("refund", item))]
+        case ["VAULT", "PAYMENT-TOKEN", "DELETED" | "DELETION-INITIATED"]:
+            return [MethodCancelled(item["id"])]
+        case ["BILLING_AGREEMENTS", "AGREEMENT", "CANCELLED"]:
+            return [MethodCancelled(item["id"])]
+        case ["CUSTOMER", "DISPUTE", "RESOLVED"] if item.get("dispute_outcome", {}).get("outcome_code") in _WON:
+            captures = (disputed["seller_transaction_id"] for disputed in item["disputed_transactions"])
+            return [DisputeWon(_chargeback(capture), capture, to_money(item["dispute_amount"])) for capture in captures]
+    return []
+
+
+def _capture(refund: Json) -> str:
+    return link(refund, "up").rpartition("/")[2]
+
+
+def _chargeback(capture: str) -> str:
+    """A reversal does not name its dispute, nor a dispute its reversal. All that they share is the capture."""
+    return f"chargeback/{capture}"

@@ -1,0 +1,129 @@
+"""What Stripe's objects mean to Duebook, and Duebook's values in Stripe's terms."""
+
+from datetime import UTC, datetime
+from fractions import Fraction
+from typing import Literal
+
+from activities.gateways.base import Movement, Outcome, Reply, Transfer
+from activities.gateways.labels import pack_invoices, unpack_invoices
+from activities.gateways.wire import Failure, Json
+from duebook.money import DECIMALS, Money
+
+_STRIPE_DECIMALS = {"ISK": 2, "UGX": 2, "MGA": 0}
+"""Where Stripe counts otherwise than ISO 4217."""
+_VALUE_ROOM = 500
+_INVOICE_KEYS = ("duebook_invoices", *(f"duebook_invoices_{number}" for number in range(2, 41)))
+
+_AUTHENTICATE = {"authentication_required", "payment_intent_authentication_failure"}
+_HARD = {
+    "card_not_supported",
+    "currency_not_supported",
+    "do_not_try_again",
+    "expired_card",
+    "fraudulent",
+    "highest_risk_level",
+    "incorrect_number",
+    "invalid_account",
+    "invalid_number",
+    "lost_card",
+    "merchant_blacklist",
+    "new_account_information_available",
+    "pickup_card",
+    "restricted_card",
+    "revocation_of_all_authorizations",
+    "revocation_of_authorization",
+    "security_violation",
+    "stolen_card",
+    "stop_payment_order",
+    "transaction_not_allowed",
+}
+_MASTERCARD_SAYS_STOP = ("03", "21")
+_BRANDS = {"amex": "American Express", "diners": "Diners Club", "jcb": "JCB", "unionpay": "UnionPay", "unknown": "Card"}
+
+
+def to_amount(money: Money) -> int:
+    """A sum that Stripe cannot take exactly is a fault. It is never rounded."""
+    amount = money.minor * _scale(money.currency)
+    if amount.denominator != 1 or (DECIMALS[money.currency] == 3 and amount % 10):
+        raise Failure(Outcome.FAULT, "amount_too_precise")
+    return int(amount)
+
+
+def to_money(item: Json) -> Money:
+    currency = item["currency"].upper()
+    return Money(item["amount"], currency).times(1 / _scale(currency))
+
+
+def _scale(currency: str) -> Fraction:
+    return Fraction(10) ** (_STRIPE_DECIMALS.get(currency, DECIMALS[currency]) - DECIMALS[currency])
+
+
+def metadata(transfer: Transfer) -> dict[str, str]:
+    invoices = pack_invoices(transfer.invoices, _VALUE_ROOM * len(_INVOICE_KEYS))
+    pieces = (invoices[start : start + _VALUE_ROOM] for start in range(0, len(invoices), _VALUE_ROOM))
+    return {
+        "duebook_attempt": transfer.attempt,
+        "duebook_account": transfer.instrument.account,
+        "duebook_method": transfer.instrument.method,
+        "duebook_debt": transfer.debt,
+        **dict(zip(_INVOICE_KEYS, pieces, strict=False)),
+    }
+
+
+def attempt_of(item: Json) -> str | None:
+    return (item.get("metadata") or {}).get("duebook_attempt")
+
+
+def movement(kind: Literal["charge", "refund"], item: Json) -> Movement:
+    kept = item.get("metadata") or {}
+    invoices, more = unpack_invoices("".join(kept.get(key, "") for key in _INVOICE_KEYS))
+    return Movement(
+        kind,
+        item["id"],
+        to_money(item),
+        datetime.fromtimestamp((item.get("latest_charge") or item)["created"], UTC),
+        attempt=attempt_of(item),
+        account=kept.get("duebook_account"),
+        method=kept.get("duebook_method"),
+        debt=kept.get("duebook_debt"),
+        invoices=invoices,
+        more_invoices=more,
+        refund_of=charge_of(item) if kind == "refund" else None,
+    )
+
+
+def charge_of(item: Json) -> str:
+    """The reference of what a refund or dispute is about. Charges from before payment intents have only their own."""
+    return str(item.get("payment_intent") or item["charge"])
+
+
+def decline(intent: Json, error: Json) -> Reply:
+    # Cancelling an intent wipes its error, but the failed charge still has the reason.
+    charge = intent["latest_charge"] if isinstance(intent.get("latest_charge"), dict) else {}
+    verdict = charge.get("outcome") or {}
+    facts = {**verdict, **{name: value for name, value in error.items() if value}}
+    code = facts.get("decline_code") or facts.get("reason") or facts.get("code") or charge.get("failure_code")
+    if code in _AUTHENTICATE or (code is None and intent.get("cancellation_reason") == "abandoned"):
+        return Reply(Outcome.AUTHENTICATION_REQUIRED, intent["id"], "authentication_required")
+    brand = ((charge.get("payment_method_details") or {}).get("card") or {}).get("brand")
+    hard = (
+        code in _HARD
+        or facts.get("reason") in _HARD
+        or facts.get("advice_code") in ("do_not_try_again", "confirm_card_data")
+        or (brand == "mastercard" and facts.get("network_advice_code") in _MASTERCARD_SAYS_STOP)
+    )
+    return Reply(Outcome.HARD if hard else Outcome.SOFT, intent["id"], code or "canceled")
+
+
+def refund_reply(refund: Json) -> Reply:
+    if refund["status"] == "succeeded":
+        return Reply(Outcome.PAID, refund["id"])
+    if refund["status"] in ("failed", "canceled"):
+        return Reply(Outcome.HARD, refund["id"], refund.get("failure_reason") or refund["status"])
+    return Reply(Outcome.UNKNOWN, refund["id"], refund["status"])
+
+
+def describe_card(card: Json) -> tuple[str, str]:
+    """Its label and its expiry."""
+    brand = _BRANDS.get(card["brand"]) or card["brand"].replace("_", " ").title()
+    return f"{brand} {card['last4']}", f"{card['exp_year']:04}-{card['exp_month']:02}"
