@@ -74,7 +74,11 @@ class Composer:
             "link": letter.link and Markup(one_line(letter.link)),
             "attached": attached,
         }
-        notice = self._jinja.get_template(f"{letter.name}.mail").make_module(context)
+        try:
+            notice = self._jinja.get_template(f"{letter.name}.mail").make_module(context)
+        except Exception:
+            # Unlike render, make_module leaves the line numbers of the compiled code in the traceback.
+            self._jinja.handle_exception()
         subject = _prose(getattr(notice, "subject", ""))
         if not subject:
             raise ValueError(f"{letter.name}.mail needs a {{% set subject %}}…{{% endset %}}")
@@ -114,7 +118,7 @@ def _headers(letter: Letter, subject: str) -> dict[str, str]:
     }
 
 
-def _part(content_type: str, payload: str | list[EmailMessage], encoding: str | None = None) -> EmailMessage:
+def _part(content_type: str, payload: Any, encoding: str | None = None) -> EmailMessage:
     part = EmailMessage(headers.POLICY)
     part.set_raw("Content-Type", content_type)
     if encoding:

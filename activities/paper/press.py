@@ -1,9 +1,9 @@
 """What runs in a PDF process: HTML and CSS come down a pipe, and a PDF goes back."""
 
+import gc
 import logging
 import os
 import resource
-import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 NICENESS = 10
 MAX_JOBS = 2000
-MAX_MEGABYTES = 170
+MAX_MEGABYTES = 200
+"""Above the 175 that a process needs once it has loaded a CJK font."""
 
 
 class Reply(NamedTuple):
@@ -29,7 +30,6 @@ class Reply(NamedTuple):
 
 
 def serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     os.nice(NICENESS)
     with suppress(EOFError, OSError):
@@ -61,10 +61,14 @@ def _start_weasyprint() -> Callable[[str, str], bytes]:
     # WeasyPrint's warnings quote the document, and it prints a banner when Pango is missing.
     logging.disable()
     with redirect_stdout(StringIO()):
-        from weasyprint import CSS, HTML  # type: ignore[import-untyped]
-        from weasyprint.text.fonts import FontConfiguration  # type: ignore[import-untyped]
-        from weasyprint.urls import URLFetcher  # type: ignore[import-untyped]
+        from weasyprint import CSS, HTML
+        from weasyprint.text.fonts import FontConfiguration
+        from weasyprint.urls import URLFetcher
     fetcher = URLFetcher(allowed_protocols={"data"})
+
+    # A page makes so many objects that the collector, left as it is, would run dozens of times for each.
+    gc.freeze()
+    gc.set_threshold(50_000, 2, 2)
 
     # Fonts go with their stylesheet, so that one layout's @font-face never shows in another.
     @lru_cache(maxsize=4)

@@ -1,8 +1,11 @@
 """Prints PDFs in other processes, so that WeasyPrint's memory, CPU and crashes stay away from the money."""
 
 import multiprocessing
+import signal
 import sys
 import threading
+from contextlib import nullcontext
+from multiprocessing import resource_tracker
 
 from activities.paper import press
 from activities.paper.layout import Layout
@@ -10,6 +13,8 @@ from duebook.errors import Unavailable
 from rules.documents import Document
 
 MAX_SECONDS = 300
+_LONG_HTML = 100_000
+"""Characters, or some 700 lines. Memory grows with the lines, so such documents print one at a time."""
 _INSTALL = (
     "brew install pango"
     if sys.platform == "darwin"
@@ -27,7 +32,13 @@ class _Press:
         self._pipe, theirs = spawn.Pipe()
         self._process = spawn.Process(target=press.serve, args=(theirs,), name="duebook-pdf", daemon=True)
         with theirs, _PROCESS_TABLE:
-            self._process.start()
+            # Ctrl-C reaches the whole process group. A child inherits this mask, and so prints no traceback.
+            resource_tracker.ensure_running()
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            try:
+                self._process.start()
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def run(self, html: str, css: str) -> press.Reply | None:
         """None if the process died."""
@@ -55,6 +66,7 @@ class Printer:
 
     def __init__(self, processes: int = 2) -> None:
         self._turns = threading.Semaphore(processes)
+        self._long_turn = threading.Lock()
         self._lock = threading.Lock()
         self._idle: list[_Press] = []
         self._busy: set[_Press] = set()
@@ -63,7 +75,8 @@ class Printer:
     def pdf(self, document: Document, layout: Layout) -> bytes:
         """The same bytes for the same document and layout. Blocks, and may be called from any thread."""
         html, css = layout.html(document), layout.css()
-        with self._turns:
+        long = len(html) - len(layout.sources.get("logo", "")) > _LONG_HTML
+        with self._long_turn if long else nullcontext(), self._turns:
             reply = self._print(html, css, fresh=False) or self._print(html, css, fresh=True)
         if reply is None:
             raise Unavailable(f"The PDF process died twice while it printed {document.number}.")

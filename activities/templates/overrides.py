@@ -4,9 +4,11 @@ import codecs
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Literal
 
+import structlog
 from jinja2 import TemplateSyntaxError, nodes
 
 from activities.templates.engine import environment
@@ -27,6 +29,7 @@ class Templates:
             raise BadInput(f"The templates folder {folder} does not exist, or is not a folder.")
         for name in list(self.sources):
             self._take(folder, name)
+        self._warn_of_misspellings(folder)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -43,6 +46,12 @@ class Templates:
             else:
                 where = " or ".join(map(str, self.overridden.values()))
             raise BadInput(f"{where}: {str(error).rstrip('.')}.") from None
+
+    def _warn_of_misspellings(self, folder: Path) -> None:
+        known = {path.name for path in Path(__file__).parent.glob("*/*")} | set(self.sources)
+        for path in folder.glob("[!.]*"):
+            if path.name not in known and (meant := get_close_matches(path.name.lower(), self.sources, 1, 0.9)):
+                structlog.get_logger().warning("a template is not used", file=str(path), did_you_mean=meant[0])
 
     def _take(self, folder: Path, name: str) -> None:
         """Take the seller's file of this name, if there is one, and all that it includes."""
