@@ -5,7 +5,7 @@ import io
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -59,21 +59,34 @@ def open_bytes(source: Path | str) -> Iterator[BinaryIO]:
 
 
 def read_lines(file: BinaryIO, name: str) -> Iterator[str]:
-    """Each line as soon as it arrives, ending in "\\n" whatever it ended in.
+    """The lines of `lines_or_faults`, where the first fault ends the reading."""
+    for line in lines_or_faults(file, name):
+        if isinstance(line, BadInput):
+            raise line
+        yield line
+
+
+def lines_or_faults(file: BinaryIO, name: str) -> Iterator[str | BadInput]:
+    """Each line as soon as it arrives, ending in "\\n" whatever it ended in, or why it is not text.
 
     A line that is not UTF-8 is Windows-1252. Deciding line by line needs no second pass, which a pipe cannot give.
     """
-    rest, number = "", 0
-    for text in chain(_decode(file, name), [None]):
-        if text is None:
-            lines = [rest] if rest.strip("\x00\x1a") else []
-        else:
-            *lines, rest = (rest + text).split("\n")
-            rest = rest if rest.strip("\x00") else rest[:1]
+    rest, number, too_long = "", 0, False
+    for text in _decode(file, name):
+        *lines, rest = (rest + text).split("\n")
         for line in lines:
             number += 1
-            yield _clean(line, f"{name}, line {number}") + "\n"
-        _check_length(rest, f"{name}, line {number + 1}")
+            if not too_long:
+                yield _clean(line, name, number)
+            too_long = False
+        if len(rest) > MAX_LINE:
+            # Said at once, since the line may never end. Padding is no part of it.
+            if not too_long and len(rest.rstrip("\x00")) > MAX_LINE:
+                yield _clean(rest, name, number + 1)
+                too_long = True
+            rest = "" if too_long else rest.rstrip("\x00") + "\x00"
+    if not too_long and rest.strip("\x00\x1a"):
+        yield _clean(rest, name, number + 1)
 
 
 def straighten(text: str) -> str:
@@ -143,20 +156,17 @@ def _encoding_of(start: bytes, name: str) -> str:
     return "utf-8"
 
 
-def _clean(line: str, place: str) -> str:
+def _clean(line: str, name: str, number: int) -> str | BadInput:
     # Files that were joined have a BOM or a Ctrl-Z at each seam.
-    line = line.lstrip("\ufeff").rstrip("\x00\x1a")
-    _check_length(line, place)
-    if "\x00" in line:
-        raise BadInput(f"{place}: this is not text, for it has a NUL character. Save the file as UTF-8.")
-    if line.isascii() or not _UNDECODED.search(line):
-        return line
-    try:
-        return line.encode("utf-8", "surrogateescape").decode("cp1252")
-    except UnicodeError:
-        raise BadInput(f"{place}: this is neither UTF-8, UTF-16 nor Windows-1252. Save the file as UTF-8.") from None
-
-
-def _check_length(line: str, place: str) -> None:
+    line = line.rstrip("\x00\x1a").lstrip("\x1a\ufeff")
     if len(line) > MAX_LINE:
-        raise BadInput(f"{place}: a line may have {MAX_LINE:,} characters, and this has more.")
+        fault = f"a line may have {MAX_LINE:,} characters, and this has more"
+    elif "\x00" in line:
+        fault = "this is not text, for it has a NUL character. Save the file as UTF-8"
+    elif line.isascii() or not _UNDECODED.search(line):
+        return f"{line}\n"
+    else:
+        with suppress(UnicodeError):
+            return line.encode("utf-8", "surrogateescape").decode("cp1252") + "\n"
+        fault = "this is neither UTF-8, UTF-16 nor Windows-1252. Save the file as UTF-8"
+    return BadInput(f"{name}, line {number}: {fault}.")

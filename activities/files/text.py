@@ -1,15 +1,19 @@
 """Reads text that holds one JSON object on each line."""
 
 import json
+import re
 from collections.abc import Iterator
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from activities.files.decoding import deeper_than, name_of, open_bytes, read_lines, straighten
+from activities.files.decoding import deeper_than, lines_or_faults, name_of, open_bytes, straighten
 from duebook.errors import BadInput
 
 MAX_DEPTH = 32
+
+_NO_DATA = re.compile(r"[\s\u200b]*+($|#|//|```)")
+"""A blank line, a comment, or a fence that came along from Markdown."""
 
 
 class _Unclear(Exception):
@@ -23,8 +27,10 @@ def read_json_lines(source: Path | str) -> Iterator[tuple[int, dict[str, Any] | 
     """
     name = name_of(source)
     with open_bytes(source) as file:
-        for number, line in enumerate(read_lines(file, name), start=1):
-            if line.replace("\u200b", "").strip():
+        for number, line in enumerate(lines_or_faults(file, name), start=1):
+            if isinstance(line, BadInput):
+                yield number, line
+            elif not _NO_DATA.match(line):
                 found = _object_in(line.rstrip())
                 yield number, found if isinstance(found, dict) else BadInput(f"{name}, line {number}: {found}.")
 
@@ -37,6 +43,8 @@ def _object_in(line: str) -> dict[str, Any] | str:
         except json.JSONDecodeError:
             value = _DECODER.decode(straighten(line))
     except json.JSONDecodeError as error:
+        if line.strip() in ("[", "]"):
+            return "expected JSON Lines, not an array: put each object on one line, as `jq -c '.[]'` does"
         if error.pos >= len(line):
             return "the line ends before its JSON does. Put each object on one line"
         what = error.msg[:1].lower() + error.msg[1:].removesuffix(" at")
@@ -61,10 +69,11 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _finite(text: str) -> float:
+def _finite(text: str) -> float | int:
     if not isfinite(number := float(text)):
         raise _Unclear(f"{text[:20]} is not a finite number")
-    return number
+    # Data frames write 3 as 3.0.
+    return int(number) if number.is_integer() and abs(number) < 1e15 else number
 
 
 _DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats, parse_float=_finite, parse_constant=_finite)

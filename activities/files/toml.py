@@ -11,6 +11,8 @@ from duebook.errors import BadInput
 MAX_CHARACTERS = 10_000_000
 MAX_DEPTH = 32
 
+# The parser's time and memory grow with the square of a key's parts.
+_ENDLESS_KEY = re.compile(rf"^[ \t\[]*+(?:[\w-]++ *\. *){{{MAX_DEPTH + 1}}}", re.MULTILINE)
 _PLACE = re.compile(r"(?P<what>.*) \(at (?:line (?P<line>\d+), column (?P<column>\d+)|end of document)\)", re.DOTALL)
 
 
@@ -18,6 +20,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     """The file's tables, or BadInput that names the file and the line."""
     name = name_of(path)
     text = _read(path, name)
+    too_deep = BadInput(f"{name} nests tables and lists more than {MAX_DEPTH} deep.")
+    if _ENDLESS_KEY.search(text):
+        raise too_deep
     try:
         try:
             tables = tomllib.loads(text)
@@ -29,9 +34,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     except ValueError:
         raise BadInput(f"{name} has a number with too many digits.") from None
     except RecursionError:
-        tables = None
-    if tables is None or deeper_than(tables, MAX_DEPTH):
-        raise BadInput(f"{name} nests tables and lists more than {MAX_DEPTH} deep.")
+        raise too_deep from None
+    if deeper_than(tables, MAX_DEPTH):
+        raise too_deep
     return tables
 
 

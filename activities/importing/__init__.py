@@ -1,0 +1,1 @@
+"""Taking over live subscriptions from another system."""

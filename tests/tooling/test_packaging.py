@@ -1,0 +1,53 @@
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def test_the_client_wheel_imports_only_what_it_requires(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={tmp_path}"]
+    subprocess.run(build, cwd=ROOT / "client", check=True, capture_output=True)
+    with zipfile.ZipFile(tmp_path / f"duebook_client-{PROJECT['version']}-py3-none-any.whl") as wheel:
+        files = {name: wheel.read(name).decode() for name in wheel.namelist()}
+    nodes = [node for name, text in files.items() if name.endswith(".py") for node in ast.walk(ast.parse(text))]
+    modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]
+    outside = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names
+    assert outside <= {"duebook", "pydantic", "pydantic_core", "temporalio"}
+    assert "duebook/py.typed" in files
+    metadata = files[f"duebook_client-{PROJECT['version']}.dist-info/METADATA"]
+    assert re.findall(r"Requires-Dist: (\w+)", metadata) == ["pydantic", "temporalio"]
+
+
+def test_every_dependency_has_a_plain_pin():
+    pins = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]
+    assert [pin for pin in pins if not re.fullmatch(r"[\w.-]+==[\w.]+", pin)] == []
+    wanted = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["dev"]
+    pinned = {canonicalize_name(Requirement(pin).name) for pin in pins}
+    assert {canonicalize_name(Requirement(each).name) for each in wanted} - pinned == set()
+
+
+def test_what_cannot_be_installed_gets_a_line_that_says_how(tmp_path):
+    """A Linux with no apt, and with none of the programs that only tests need."""
+    for name in "cut", "grep", "tr", "sort", "tail":
+        (tmp_path / name).symlink_to(shutil.which(name))
+    (tmp_path / "uname").write_text("#!/bin/sh\necho Linux\n")
+    (tmp_path / "uname").chmod(0o755)
+    script = "set -euo pipefail; . scripts/system-packages.sh; install_system_packages dev"
+    environment = os.environ | {"PATH": str(tmp_path), "PYTHON": ""}
+    done = subprocess.run([shutil.which("bash"), "-c", script], cwd=ROOT, env=environment, capture_output=True)
+    lines = done.stderr.decode().splitlines()
+    assert done.returncode == 1
+    assert "Poppler is missing: install what Debian calls `poppler-utils`." in lines
+    assert lines[0].startswith("Python 3.11 or later is missing: ")
