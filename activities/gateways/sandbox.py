@@ -87,7 +87,7 @@ class Sandbox(Gateway):
                 if _method(db, instrument)[0] == "down":
                     return False
                 _change_method(db, instrument.serial, instrument.token, detached=True)
-        except sa.exc.SQLAlchemyError:
+        except Unavailable:
             return False
         return True
 
@@ -164,30 +164,27 @@ class Sandbox(Gateway):
         return page
 
     def _movements(self, query: sa.Select[Any]) -> Iterator[Movement]:
-        try:
-            with self._record.reading() as db:
-                for row in db.execute(query.execution_options(yield_per=1000)):
-                    yield Movement(
-                        "refund" if row.refund_of else "charge",
-                        row.reference,
-                        Money(row.minor, row.currency),
-                        row.at,
-                        attempt=row.attempt,
-                        account=row.account,
-                        method=row.method,
-                        debt=row.debt,
-                        invoices=tuple(row.invoices),
-                        refund_of=row.refund_of,
-                    )
-        except sa.exc.SQLAlchemyError:
-            raise Unavailable("The sandbox gateway cannot read its record.") from None
+        with self._record.reading() as db:
+            for row in db.execute(query.execution_options(yield_per=1000)):
+                yield Movement(
+                    "refund" if row.refund_of else "charge",
+                    row.reference,
+                    Money(row.minor, row.currency),
+                    row.at,
+                    attempt=row.attempt,
+                    account=row.account,
+                    method=row.method,
+                    debt=row.debt,
+                    invoices=tuple(row.invoices),
+                    refund_of=row.refund_of,
+                )
 
     def _call(self, transfer: Transfer, answer: Callable[[sa.Connection, tuple[str, bool]], Reply]) -> Reply:
         try:
             with self._record.writing(transfer.instrument.serial) as db:
                 method = _method(db, transfer.instrument)
                 reply = _UNREACHABLE if method[0] == "down" else answer(db, method)
-        except sa.exc.SQLAlchemyError:
+        except Unavailable:
             return _UNREACHABLE
         # After the commit, so that a rehearsal's crashes fall where they hurt: the money moved, and no one was told.
         if self._latency:

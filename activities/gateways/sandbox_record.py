@@ -11,6 +11,8 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from duebook.errors import Unavailable
+
 _PATIENCE = 8
 """Seconds to wait for a connection or a lock: less than a gateway's call may take."""
 _LOCK_SPACE = zlib.crc32(b"duebook sandbox") >> 1
@@ -99,15 +101,13 @@ class Record:
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
-        self._create()
-        with self._engine.connect() as db:
+        with self._ready(), self._engine.connect() as db:
             yield db
 
     @contextmanager
     def writing(self, *serials: str) -> Iterator[sa.Connection]:
         """A transaction that has these methods to itself."""
-        self._create()
-        with self._locked(*serials) as db:
+        with self._ready(), self._locked(*serials) as db:
             yield db
 
     def close(self) -> None:
@@ -123,9 +123,16 @@ class Record:
                     db.execute(_LOCK, {"space": _LOCK_SPACE, "name": name})
             yield db
 
+    @contextmanager
+    def _ready(self) -> Iterator[None]:
+        try:
+            if not self._created:
+                self._create()
+            yield
+        except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError, OSError):
+            raise Unavailable(f"The sandbox gateway cannot reach its record in {self._file or 'PostgreSQL'}.") from None
+
     def _create(self) -> None:
-        if self._created:
-            return
         with self._creating:
             if self._file:
                 self._file.parent.mkdir(parents=True, exist_ok=True)

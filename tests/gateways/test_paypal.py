@@ -54,10 +54,15 @@ def test_a_report_that_is_late_is_never_no_trace(paypal):
     for hours in (11, 30):
         paypal.fake.report_lag = timedelta(hours=hours)
         assert paypal.look_up(charge) == Reply(Outcome.UNKNOWN, None, "report_behind")
-    with pytest.raises(Unavailable, match="report_behind"):
-        list(paypal.gateway.list_since(charge.now))
     paypal.fake.report_lag = timedelta(hours=3)
     assert paypal.look_up(charge) == paid
+
+
+@pytest.mark.parametrize("days", [0, 2])
+def test_a_report_that_is_late_is_not_listed_as_if_it_were_whole(paypal, days):
+    paypal.fake.report_lag = timedelta(hours=4)
+    with pytest.raises(Unavailable, match="report_behind"):
+        list(paypal.gateway.list_since(paypal.now() - timedelta(days=days)))
 
 
 def test_an_app_without_transaction_search_is_never_no_trace(paypal):

@@ -147,6 +147,8 @@ def test_a_database_that_is_away_is_an_outage(server):
         assert gateway.look_up(charge("ok")).outcome is Outcome.UNKNOWN
         with pytest.raises(Unavailable):
             list(gateway.list_since(JAN_10))
+        with pytest.raises(Unavailable):
+            gateway.steer(["serial-1"], "ok", JAN_10)
         server.start()
         assert gateway.look_up(charge("ok")) == paid
 

@@ -64,9 +64,12 @@ class PayPal(Gateway):
         now = datetime.now(UTC)
         # The report refuses a start that it has not reached yet, or no longer keeps.
         start = max(min(since, now - self.reporting_lag), now - report.KEPT_FOR)
-        for movement, moved in report.Report(self._api, self._wire.call).rows(start, now + timedelta(seconds=1)):
+        reading = report.Report(self._api, self._wire.call)
+        for movement, moved in reading.rows(start, now + timedelta(seconds=1)):
             if moved and movement.at >= since.replace(microsecond=0):
                 yield movement
+        with self._wire.call():
+            reading.require_complete(now - self.reporting_lag)
 
     def detach(self, instrument: Instrument) -> bool:
         def delete() -> Reply:
@@ -129,9 +132,7 @@ class PayPal(Gateway):
         for movement, _ in reading.rows(min(transfer.created_at - _MARGIN, overdue), min(last_send, transfer.now)):
             if movement.kind == objects.kind_of(transfer) and is_named(movement.attempt, transfer.attempt):
                 return movement.reference
-        # A report that is later than PayPal promises cannot show that nothing happened.
-        if reading.complete_until is None or reading.complete_until < min(last_send, overdue):
-            raise Failure(Outcome.UNKNOWN, "report_behind")
+        reading.require_complete(min(last_send, overdue))
         return None
 
     def _sealed(self, account: str, setup: str) -> str:

@@ -23,7 +23,7 @@ class Report:
     def __init__(self, api: Api, each: Callable[[], AbstractContextManager[None]] = nullcontext) -> None:
         self._api = api
         self._each = each
-        self.complete_until: datetime | None = None
+        self._complete_until: datetime | None = None
         """What came later may be missing from the pages that were read."""
 
     def rows(self, start: datetime, end: datetime) -> Iterator[tuple[Movement, bool]]:
@@ -48,6 +48,11 @@ class Report:
             else:
                 start = stop
 
+    def require_complete(self, until: datetime) -> None:
+        """A report that is later than PayPal promises cannot show that nothing else happened."""
+        if self._complete_until is None or self._complete_until < until:
+            raise Failure(Outcome.UNKNOWN, "report_behind")
+
     def _page(self, start: datetime, end: datetime, page: int) -> tuple[list[tuple[Movement, bool]], int] | None:
         """Its rows and the number of pages, or None if the range holds more than PayPal will list."""
         query = {"start_date": _instant(start), "end_date": _instant(end), "page_size": 500, "page": page}
@@ -61,11 +66,11 @@ class Report:
             if failure.status != 404:
                 raise
             # PayPal answers so for a range that starts after its last refresh.
-            if self.complete_until and start >= self.complete_until:
+            if self._complete_until and start >= self._complete_until:
                 return [], 0
             raise Failure(Outcome.UNKNOWN, "report_behind") from None
         refreshed = datetime.fromisoformat(answer["last_refreshed_datetime"])
-        self.complete_until = min(self.complete_until or refreshed, refreshed)
+        self._complete_until = min(self._complete_until or refreshed, refreshed)
         rows = (detail["transaction_info"] for detail in answer["transaction_details"])
         found = [(it, row["transaction_status"] in _MOVED) for row in rows if (it := objects.movement(row))]
         return found, answer["total_pages"]
