@@ -1,6 +1,7 @@
 """Reads text, yes and no, and lists from cells. Here and beside it, a ValueError says what a cell lacks."""
 
 import re
+import unicodedata
 from datetime import datetime
 from decimal import Decimal
 
@@ -8,7 +9,8 @@ from activities.files.grid import Cell, Unreadable, trim
 
 _YES = {"true", "t", "yes", "y", "1", "1.0", "on", "x", "✓", "✔", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si"}
 _NO = {"false", "f", "no", "n", "0", "0.0", "off", "falsch", "nein", "nee", "faux", "non", "falso"}
-_ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?E\+[0-9]{2}")
+_ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?E\+[1-9][0-9]")
+_ERRORS = {"#N/A", "#NV", "#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#ERROR!"}
 
 
 def read_text(cell: Cell) -> str:
@@ -16,6 +18,8 @@ def read_text(cell: Cell) -> str:
     match cell:
         case Unreadable(why):
             raise ValueError(why)
+        case str() if cell in _ERRORS:
+            raise ValueError(f"the cell shows the error {cell}")
         case bool():
             return str(cell).lower()
         case datetime():
@@ -25,6 +29,12 @@ def read_text(cell: Cell) -> str:
         case str() if not _ROUNDED.fullmatch(cell):
             return cell
     raise ValueError("a spreadsheet has rounded this long number: format the column as text and enter it again")
+
+
+def read_words(cell: Cell) -> str:
+    """A name or an address. What looks the same is the same: accents are composed, and no-break spaces are spaces."""
+    text = read_text(cell)
+    return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def read_boolean(cell: Cell) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from activities.files.cells import read_boolean, read_list, read_text
+from activities.files.cells import read_boolean, read_list, read_text, read_words
 from activities.files.dates import Dates, read_month
 from activities.files.grid import Cell
 from activities.files.headers import Columns, plain
@@ -67,14 +67,17 @@ _STATUSES = {
 }
 _NOT_LIVE = {"paused", "cancelled", "canceled", "expired", "permanentlysuspended"}
 # What databases and people write for no value. `NA` is Namibia, and a name may be any word.
-_NOTHING = {"NULL", "\\N", "N/A", "n/a", "#N/A", "-", "–", "—"}
+_NOTHING = {"NULL", "\\N", "N/A", "n/a", "-", "–", "—"}
 _NOTHING_UNLESS_A_NAME = {"null", "none", "nan", "nat", "na", "nil"}
 _NAMES = {"subscription", "account", "product", "name", "city", "state", "country"}
 
 
 def says_nothing(column: str, cell: Cell) -> bool:
-    if not isinstance(cell, str) or (column == "price" and cell in "-–—"):  # To an accountant, that dash is zero.
+    if not isinstance(cell, str):
         return False
+    if column == "price":
+        # No price means the catalogue's, but a dash or `n/a` may mean free.
+        return cell.upper() in ("NULL", "\\N")
     return cell in _NOTHING or (column not in _NAMES and cell.lower() in _NOTHING_UNLESS_A_NAME)
 
 
@@ -99,7 +102,7 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
     an_id, a_text, a_token = _text_as(fields.Id), _text_as(fields.Text), _text_as(fields.Token)
     return {
         **dict.fromkeys(("subscription", "account", "method"), an_id),
-        **dict.fromkeys(texts, a_text),
+        **dict.fromkeys(texts, lambda cell: a_text(read_words(cell))),
         **dict.fromkeys(DATE_COLUMNS, instant),
         **dict.fromkeys(("price", "amount_due"), amount),
         "email": _text_as(fields.Email),

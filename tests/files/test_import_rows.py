@@ -61,6 +61,11 @@ def test_subscriptions_share_their_account_and_keep_their_own_cards(understood):
     assert one["method"]["id"] != two["method"]["id"]
 
 
+def test_names_that_look_the_same_do_not_conflict(understood):
+    (acme,) = understood(ADA | {"name": "Cafe\u0301\u00a0Ltd"}, ADA | {"product": "live", "name": "Café Ltd"})
+    assert acme["name"] == "Café Ltd"
+
+
 def test_the_last_row_settles_the_first_rows_date(understood):
     ada = ADA | {"next_billing": "03/02/2027"}
     assert understood(ada, BOB | {"next_billing": "28/02/2027"})[0]["next_billing"] == "2027-02-03T00:00:00Z"
@@ -94,6 +99,8 @@ def test_a_past_date_needs_the_flag_unless_the_row_is_overdue(understood):
         ({"price": "1,250"}, "price", "--decimal"),
         ({"price": "12.3456"}, "price", "USD has 2 decimals"),
         ({"price": "€12"}, "price", "marked €, and the account's currency is USD"),
+        ({"price": "n/a"}, "price", "expected a number"),
+        ({"token": "#N/A"}, "token", "shows the error #N/A"),
         ({"price": "-"}, "price", "expected a number"),
         ({"currency": "EUR"}, "price", "no monthly price in EUR"),
         ({"country": "US", "state": "ZZ"}, "state", "a state of US"),
