@@ -399,6 +399,7 @@ def upgrade() -> None:
         sa.Column("invoices", sa.Text(), nullable=False),
         sa.Column("credit_note", sa.String(), nullable=True),
         sa.Column("facts", sa.Text(), nullable=False),
+        sa.Column("at", sa.DateTime(timezone=True), nullable=False),
         sa.Column("queued_at", sa.DateTime(timezone=True), nullable=False),
         sa.Column("try_at", sa.DateTime(timezone=True), nullable=True),
         sa.Column("failures", sa.Integer(), nullable=False),
