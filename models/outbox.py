@@ -32,6 +32,7 @@ class Notice(SQLModel, table=True):
     """Serials."""
     credit_note: str | None = None
     facts: Facts = stored(Facts)
+    at: datetime = instant()
     queued_at: datetime = instant()
     """In real time, as is `try_at`, whatever clock the account lives on."""
     try_at: datetime | None = instant(None)

@@ -1,14 +1,22 @@
 """Where things are on Temporal."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 from uuid import uuid4
 
-from duebook.commands import Command, Record
+from duebook.commands import COMMANDS, Command, Record
 
 TASK_QUEUE = "duebook"
 ALL_ACCOUNTS = "seller/all"
 """The workflow that holds and releases every account."""
+
+SEARCH_ATTRIBUTES = {
+    "BillingStatus": "Keyword",
+    "BillingAccount": "Keyword",
+    "BillingNextAt": "Datetime",
+    "BillingAttention": "Keyword",
+}
 
 
 def account_workflow(account: str) -> str:
@@ -33,9 +41,16 @@ class Workflow:
 
     @classmethod
     def of(cls, command: Command) -> Self:
-        if isinstance(command, Record):
-            return cls("record", f"{command.account}/{uuid4().hex}")
-        return cls(*command.target) if command.target else cls.parse(ALL_ACCOUNTS)
+        return cls.named_in(command.do, dict(command))
+
+    @classmethod
+    def named_in(cls, do: str, fields: Mapping[str, object]) -> Self:
+        """Where a command goes, even one whose fields have not been checked."""
+        command = COMMANDS[do]
+        if issubclass(command, Record):
+            return cls("record", uuid4().hex)
+        kind = next((kind for kind in command.targets if fields.get(kind) is not None), None)
+        return cls(kind, str(fields[kind])[:200]) if kind else cls.parse(ALL_ACCOUNTS)
 
     @property
     def id(self) -> str:

@@ -107,3 +107,34 @@ class Upcoming(Reading):
     currency: str | None = None
     waits_for: Literal["payment", "release"] | None = None
     """It happens at `at`, or as soon after as this has."""
+
+
+class QuoteLine(Reading):
+    description: str
+    product: str | None = None
+    quantity: int
+    unit_price: str
+    amount: str
+    period_start: Instant | None = None
+    period_end: Instant | None = None
+    working: str | None = None
+    """The arithmetic, where it is more than quantity × unit price."""
+
+
+class Quote(Reading):
+    currency: str
+    total: str
+    tax: str | None = None
+    lines: tuple[QuoteLine, ...] = ()
+    at: Instant | None = None
+    """When it will be charged, if not now."""
+
+
+class Preview(Reading):
+    """What a command would do if its payment went through."""
+
+    charged_now: tuple[Quote, ...] = ()
+    """One for each charge. A new card may pay several failed payments."""
+    refunded_now: Quote | None = None
+    next_invoice: Quote | None = None
+    state: State | None = None

@@ -1,0 +1,159 @@
+"""What lies ahead of each workflow, read from the books."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+
+from sqlmodel import col, select
+
+from activities.books.autopay import CONSOLIDATION, waiting_batches
+from activities.books.fees import uninvoiced_month
+from activities.books.holds import books_are_behind
+from activities.books.status import life_of, open_invoice_of
+from activities.books.transaction import Transaction
+from activities.messages import Attention
+from duebook.addresses import Workflow
+from duebook.money import Money
+from models.accounts import Account, Method
+from models.payments import Attempt, Round, open_rounds, rounds_paid_by
+from models.subscriptions import Subscription, latest_subscription
+from models.timing import Alarm
+from rules.autopay import runs_at
+from rules.cards import next_expiry_notice
+from rules.lifecycle import forecast
+from rules.steps import Do, Step, in_order
+
+FORECAST_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Agenda:
+    account: Account | None = None
+    subscription: Subscription | None = None
+    steps: list[Step] = field(default_factory=list)
+    """What may be taken when its time comes, in order."""
+    forecast: list[Step] = field(default_factory=list)
+    attention: Attention | None = None
+
+    @property
+    def next(self) -> Step | None:
+        return self.steps[0] if self.steps else None
+
+    @property
+    def finished(self) -> bool:
+        live = self.subscription is not None and not self.subscription.status.ended
+        return not (live or self.forecast or self.attention)
+
+
+def account_behind(tx: Transaction, workflow: Workflow) -> str | None:
+    """The account whose lock covers this workflow."""
+    if workflow.kind == "subscription":
+        subscription = latest_subscription(tx.session, workflow.name)
+        return subscription.account if subscription else None
+    return workflow.name.partition("/")[0] if workflow.kind in ("account", "record") else None
+
+
+def agenda_of(tx: Transaction, workflow: Workflow) -> Agenda:
+    subscription = latest_subscription(tx.session, workflow.name) if workflow.kind == "subscription" else None
+    name = subscription.account if subscription else account_behind(tx, workflow)
+    if name is None or (account := tx.find_account(name)) is None:
+        return Agenda()
+    rounds = open_rounds(tx.session, owner=workflow.id, limit=FORECAST_STEPS)
+    steps, later = [_round_step(round_) for round_ in rounds], []
+    if subscription:
+        milestones = list(islice(forecast(life_of(tx, subscription), tx.policy, tx.now), FORECAST_STEPS))
+        # An overdue subscription's missed billing date is shown in its place, but it is not the next milestone.
+        first = next((each for each in milestones if not (subscription.dunning and each.do in _PERIOD_ENDS)), None)
+        steps, later = [*steps, *([first] if first else [])], [each for each in milestones if each is not first]
+    elif workflow.kind == "account":
+        steps += _account_steps(tx, account)
+    if tx.holds(account):
+        steps = _under_hold(tx, workflow, account, steps)
+        later = [step.but(waits_for="release") for step in later]
+    attention = _attention(
+        tx, workflow, account, subscription, rounds, waiting=any(s.waits_for == "release" for s in steps)
+    )
+    alarm = tx.find(Alarm, workflow.id)
+    ready = [] if alarm and alarm.broken else [step for step in steps if step.waits_for is None]
+    return Agenda(
+        account, subscription, in_order(ready, tx.now), in_order(steps + later, tx.now)[:FORECAST_STEPS], attention
+    )
+
+
+_PERIOD_ENDS = (Do.RENEW, Do.PAUSE, Do.CANCEL)
+
+
+def _round_step(round_: Round) -> Step:
+    assert round_.due_at
+    amount, method = round_.amount.with_code, round_.method or "the primary method"
+    if round_.asking:
+        do, label = Do.ASK, f"Ask the gateway about {amount} on {method}"
+    elif round_.purpose == "refund":
+        do, label = Do.REFUND, f"Refund {amount} to {method}"
+    else:
+        do, label = Do.CHARGE, f"Charge {amount} to {method}"
+    return Step(do=do, at=round_.due_at, label=label, of=round_.id, position=round_.position, amount=round_.amount)
+
+
+def _under_hold(tx: Transaction, workflow: Workflow, account: Account, steps: list[Step]) -> list[Step]:
+    """Only what is already under way goes on; and on books that are behind, which may reuse a number, nothing."""
+    going = []
+    if not books_are_behind(tx, account):
+        under_way = select(Round).where(Round.owner == workflow.id, col(Round.due_at).is_not(None))
+        under_way = under_way.where(col(Round.attempt).is_not(None) | (col(Round.purpose) == "refund"))
+        going = [
+            _round_step(round_)
+            for round_ in tx.session.exec(under_way.order_by(col(Round.due_at)).limit(FORECAST_STEPS))
+        ]
+        going += [step for step in steps if step.do in (Do.REMOVE_METHODS, Do.DETACH, Do.WATCH)]
+    return going + [step.but(waits_for="release") for step in steps if step not in going]
+
+
+def _attention(
+    tx: Transaction,
+    workflow: Workflow,
+    account: Account,
+    subscription: Subscription | None,
+    rounds: list[Round],
+    *,
+    waiting: bool,
+) -> Attention | None:
+    own = workflow.kind == "account"
+    if subscription and (invoice := open_invoice_of(tx, subscription)) and invoice.round:
+        rounds = [*rounds, tx.row(Round, invoice.round)]  # The account's workflow may be the one that runs it.
+    alarm = tx.find(Alarm, workflow.id)
+    if (alarm and alarm.broken) or (own and account.attention) or any(round_.fault for round_ in rounds):
+        return "broken"
+    if waiting or (own and any(hold.scope == account.id for hold in tx.holds(account))):
+        return "held"
+    return "pending" if any(round_.asking for round_ in rounds) else None
+
+
+def _account_steps(tx: Transaction, account: Account) -> Iterator[Step]:
+    if month := uninvoiced_month(tx, account):
+        yield Step(do=Do.FEE_INVOICE, at=month.end, label=f"Fee invoice for {month.start:%Y-%m}")
+    for batch, invoices in waiting_batches(tx, account).items():
+        total = Money.total((invoice.amount for invoice in invoices), account.currency)
+        at = runs_at(min(invoice.pay_at for invoice in invoices if invoice.pay_at), tx.policy, tx.now)
+        what = "Monthly charge" if batch == CONSOLIDATION else "Auto pay"
+        yield Step(do=Do.AUTO_PAY, at=at, label=f"{what} of {total.with_code}", of=batch, amount=total)
+    watched = select(Attempt).where(Attempt.account == account.id, col(Attempt.watch_at).is_not(None))
+    for attempt in tx.session.exec(watched.order_by(col(Attempt.watch_at)).limit(1)):
+        label = f"Look for {attempt.amount.with_code} that may arrive late on {attempt.method}"
+        yield Step(do=Do.WATCH, at=attempt.watch_at or tx.now, label=label, of=attempt.id, position=attempt.watched)
+    yield from _method_steps(tx, account)
+
+
+def _method_steps(tx: Transaction, account: Account) -> Iterator[Step]:
+    if account.primary_method and account.deleted_at:
+        if not any(round_.purpose == "fee" for round_ in rounds_paid_by(tx.session, account.id)):
+            yield Step(do=Do.REMOVE_METHODS, at=account.deleted_at, label="Remove the payment methods")
+    elif account.primary_method and (card := tx.row(Method, account.primary_method)).kind == "card" and card.expires:
+        if at := next_expiry_notice(card.expires, tx.policy.notices, done_to=account.expiry_noticed_to, now=tx.now):
+            yield Step(do=Do.CARD_EXPIRY, at=at, label=f"Expiry notice for {card.id}")
+    undecided = select(Attempt.id).where(Attempt.account == account.id, col(Attempt.state) == "undecided")
+    busy = undecided.where(Attempt.method_serial == Method.serial).exists()
+    removed = select(Method).where(Method.account == account.id, col(Method.state) == "removed", ~busy)
+    for method in tx.session.exec(removed.order_by(Method.serial)):
+        at, label = method.detach_at or tx.now, f"Detach {method.id} at its gateway"
+        yield Step(do=Do.DETACH, at=at, label=label, of=method.serial, position=method.detach_tries)

@@ -1,0 +1,148 @@
+"""Storing, ordering and removing payment methods."""
+
+from sqlmodel import col, select
+
+from activities.books.autopay import replan
+from activities.books.lookups import named_account, named_subscription
+from activities.books.notices import notify
+from activities.books.rounds import failed_payments, retry_failed_payments
+from activities.books.transaction import Transaction
+from activities.world import SANDBOX
+from duebook import fields
+from duebook.commands import AddMethod, MakePrimary, PaymentUpdated, RemoveMethod
+from duebook.errors import Code, Refused
+from duebook.events import EventType
+from models.accounts import Account, Method, methods_of
+from models.columns import new_id
+from models.payments import rounds_paid_by
+from models.subscriptions import Subscription, live_subscriptions
+from rules.calendar import card_expires_at
+from rules.notices import Facts
+
+MAX_METHODS = 100
+
+
+def named_method(tx: Transaction, account: Account, given: str | fields.Method) -> Method:
+    """A stored method, or a new one on trial, which `keep` stores."""
+    stored = {method.id: method for method in methods_of(tx.session, account)}
+    if isinstance(given, str):
+        if given not in stored:
+            raise Refused(Code.NOT_FOUND, f"Account {account.id} has no method {given}.")
+        return stored[given]
+    if len(stored.keys() | {given.id}) > MAX_METHODS:
+        raise Refused(Code.INVALID, f"An account may have at most {MAX_METHODS} payment methods.")
+    details = dict(given) | {"gateway": _gateway_for(tx, account, given)}
+    return tx.add(Method(serial=new_id("mtd"), account=account.id, state="trial", **details))
+
+
+def _gateway_for(tx: Transaction, account: Account, given: fields.Method) -> str:
+    known = ", ".join(tx.world.gateways)
+    if given.gateway is None and tx.world.live:
+        raise Refused(Code.INVALID, f"method.gateway is required once a live gateway is configured: {known}.")
+    gateway = given.gateway or SANDBOX
+    if gateway not in tx.world.gateways:
+        raise Refused(Code.INVALID, f"method.gateway: {gateway} is not in use here; expected one of {known}.")
+    if account.clock and gateway != SANDBOX:
+        raise Refused(Code.INVALID, "An account on a test clock cannot use a live gateway.")
+    return gateway
+
+
+def keep(tx: Transaction, account: Account, method: Method, *, primary: bool) -> bool:
+    """Store a method that is on trial, in place of any with its id. True if it became the primary."""
+    if method.state == "trial":
+        stored = methods_of(tx.session, account)
+        method.rank = max((other.rank for other in stored), default=0) + 1
+        if replaced := next((other for other in stored if other.id == method.id), None):
+            method.rank, primary = replaced.rank, primary or replaced.serial == account.primary_method
+            retire(tx, account, replaced)
+            tx.session.flush()  # The old row gives up the id before the new one takes it.
+        method.state = "stored"
+        details = {"gateway": method.gateway, "kind": method.kind, "expires": method.expires}
+        tx.emit(EventType.METHOD_ADDED, account.id, method=method.id, **details)
+    first = account.primary_method is None
+    becomes_primary = method.state == "stored" and method.serial != account.primary_method and (primary or first)
+    if becomes_primary:
+        _set_primary(tx, account, method)
+    return becomes_primary
+
+
+def retire(tx: Transaction, account: Account, method: Method) -> None:
+    """The account's workflow detaches it at its gateway, once no attempt on it is undecided."""
+    method.state, method.detach_at = "removed", tx.now
+    tx.touch(account)
+
+
+def _set_primary(tx: Transaction, account: Account, method: Method | None) -> None:
+    had_one = account.primary_method is not None
+    account.primary_method, account.expiry_noticed_to = method.serial if method else None, tx.now
+    tx.touch(account)
+    if method:
+        tx.emit(EventType.METHOD_PRIMARY, account.id, method=method.id)
+    if had_one != (method is not None):
+        replan(tx, account)
+
+
+def try_again(tx: Transaction, account: Account, only: Subscription | None = None, *, new_method: bool) -> None:
+    """Under a hold, rounds wait for the release, and are owed only to an account that got a method."""
+    if not new_method and tx.holds(account):
+        return
+    retry_failed_payments(tx, account, only)
+    for round_ in rounds_paid_by(tx.session, account.id):
+        if round_.fault and round_.attempt is None:
+            round_.due_at = tx.now
+            tx.touch(round_)
+
+
+def store(tx: Transaction, account: Account, given: str | fields.Method, *, primary: bool = False) -> None:
+    new = not isinstance(given, str)
+    primary = primary or (new and bool(failed_payments(tx, account)))
+    keep(tx, account, named_method(tx, account, given), primary=primary)
+
+
+def add_method(tx: Transaction, command: AddMethod) -> None:
+    account = named_account(tx, command.account)
+    store(tx, account, command.method, primary=command.primary)
+    try_again(tx, account, new_method=True)
+
+
+def make_primary(tx: Transaction, command: MakePrimary) -> None:
+    account = named_account(tx, command.account)
+    store(tx, account, command.method, primary=True)
+    try_again(tx, account, new_method=False)
+
+
+def payment_updated(tx: Transaction, command: PaymentUpdated) -> None:
+    only = named_subscription(tx, command.subscription, even_pending=True) if command.subscription else None
+    account = named_account(tx, only.account if only else str(command.account))
+    if command.method:
+        store(tx, account, command.method, primary=True)
+    try_again(tx, account, only, new_method=isinstance(command.method, fields.Method))
+
+
+def remove_method(tx: Transaction, command: RemoveMethod) -> None:
+    account = named_account(tx, command.account)
+    remove(tx, account, [named_method(tx, account, command.method)])
+
+
+def remove(tx: Transaction, account: Account, methods: list[Method]) -> None:
+    for method in methods:
+        retire(tx, account, method)
+        tx.emit(EventType.METHOD_REMOVED, account.id, method=method.id)
+    if any(method.serial == account.primary_method for method in methods):
+        _set_primary(tx, account, next(iter(methods_of(tx.session, account)), None))
+
+
+def still_in_use(tx: Transaction, method: Method) -> bool:
+    """Whether its token was stored again, here or for another account, so that detaching would break that."""
+    if method.gateway == SANDBOX:
+        return False
+    same = select(Method.serial).where(Method.gateway == method.gateway, Method.token == method.token)
+    in_use = same.where(Method.gateway != SANDBOX, col(Method.state).in_(["stored", "trial"]))
+    return tx.session.exec(in_use).first() is not None
+
+
+def warn_of_expiry(tx: Transaction, account: Account) -> None:
+    account.expiry_noticed_to = tx.now
+    card = tx.row(Method, account.primary_method)
+    if card.expires and any(each.status.running for each in live_subscriptions(tx.session, account.id)):
+        notify(tx, "card_expiry", account.id, Facts(method=card.shown_as, expires_at=card_expires_at(card.expires)))

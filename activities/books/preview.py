@@ -1,0 +1,77 @@
+"""What a command would cost. It is really carried out, as if its payment went through, and then rolled back."""
+
+from activities.books.handlers import carry_out
+from activities.books.invoices import tax_of
+from activities.books.purchases import grant
+from activities.books.take import account_for
+from activities.books.transaction import Transaction
+from activities.books.visit import visiting
+from activities.messages import Visit
+from activities.world import World
+from duebook.addresses import Workflow
+from duebook.commands import Command, Record
+from duebook.state import Preview, Quote, QuoteLine
+from models.invoices import invoices_in
+from models.payments import Round
+from models.subscriptions import Subscription
+from rules.documents import Bill
+from rules.terms import next_bill
+
+
+class _Undo(Exception):
+    def __init__(self, preview: Preview) -> None:
+        self.preview = preview
+
+
+def preview(world: World, command: Command) -> Preview:
+    """Raises `Refused` where the command would be refused, short of a decline."""
+    workflow = Workflow("account", command.account) if isinstance(command, Record) else Workflow.of(command)
+    try:
+        with visiting(world, Visit(workflow=workflow.id), command.do) as stay:
+            tx = stay.tx
+            effect = carry_out(tx, command, account_for(stay, command, stay.agenda()))
+            rounds = [round_ for round_ in tx.unsettled if not round_.halted]
+            for round_ in rounds:
+                if round_.order:
+                    grant(tx, round_, round_.order)
+            agenda = stay.agenda()
+            subscription = agenda.subscription
+            later = next_invoice(tx, subscription) if subscription else None
+            if effect.invoice and effect.invoice.number is None:
+                later = quote(effect.invoice.content.bill).model_copy(update={"at": effect.invoice.pay_at})
+            raise _Undo(
+                Preview(
+                    charged_now=tuple(_charge(tx, round_) for round_ in rounds if round_.purpose != "refund"),
+                    refunded_now=next((_sum(round_) for round_ in rounds if round_.purpose == "refund"), None),
+                    next_invoice=later,
+                    state=stay.state(agenda),
+                )
+            )
+    except _Undo as undone:
+        return undone.preview
+
+
+def next_invoice(tx: Transaction, subscription: Subscription) -> Quote | None:
+    if not subscription.status.running:
+        return None
+    bill = next_bill(subscription.terms, tax_of(tx, tx.account(subscription.account)), tx.policy)
+    return bill and quote(bill).model_copy(update={"at": subscription.terms.period.end})
+
+
+def _charge(tx: Transaction, round_: Round) -> Quote:
+    if round_.order:
+        return quote(round_.order.content.bill)
+    invoices = invoices_in(tx.session, round_.id)
+    return quote(invoices[0].content.bill) if len(invoices) == 1 else _sum(round_)
+
+
+def _sum(round_: Round) -> Quote:
+    return Quote(currency=round_.currency, total=str(round_.amount))
+
+
+def quote(bill: Bill) -> Quote:
+    lines = tuple(
+        QuoteLine(**dict(line) | {"unit_price": str(line.unit_price), "amount": str(line.amount)})
+        for line in bill.lines
+    )
+    return Quote(currency=bill.currency, total=str(bill.total), tax=str(bill.tax_amount), lines=lines)

@@ -1,0 +1,97 @@
+"""Purchases: paid at once, and granted and numbered only then."""
+
+from hashlib import sha256
+
+from activities.books.contacts import ALL_GROUPS, find_contact, put_contact
+from activities.books.lookups import Effect, named_account, named_invoice, refuse_unless_open, refuse_while_held
+from activities.books.methods import named_method
+from activities.books.rounds import collect, open_round
+from activities.books.status import change_terms, set_status, set_terms
+from activities.books.transaction import Transaction
+from duebook.commands import BuyCredits, PayInvoice, SetSeats, Subscribe
+from duebook.events import EventType
+from duebook.state import Status
+from models.accounts import Account
+from models.columns import new_id
+from models.payments import Round
+from models.subscriptions import Subscription
+from rules.credits import low_mark
+from rules.orders import Order
+
+
+def purchase(
+    tx: Transaction,
+    command: Subscribe | SetSeats | BuyCredits,
+    account: Account,
+    order: Order,
+    subscription: Subscription | None = None,
+) -> Effect:
+    refuse_while_held(tx, account)
+    # The gateway is told this name, so the caller's key goes into it only as a digest.
+    name = sha256(f"{tx.workflow} {command.key}".encode()).hexdigest()[:24] if command.key else new_id("buy")
+    round_ = open_round(
+        tx,
+        "purchase",
+        account.id,
+        order.content.bill.total,
+        debt=f"purchase/{account.id}/{name}",
+        order=order,
+        only=named_method(tx, account, command.method).serial if command.method else None,
+        subscription=subscription.id if subscription else None,
+        life=subscription.serial if subscription else None,
+    )
+    if subscription:
+        subscription.purchase = round_.id
+    return Effect(round=round_)
+
+
+def pay_invoice(tx: Transaction, command: PayInvoice) -> Effect:
+    account = named_account(tx, command.account)
+    invoice = named_invoice(tx, account, command.invoice, or_managed=True)
+    refuse_unless_open(invoice)
+    refuse_while_held(tx, account)
+    if invoice.round:
+        return Effect(round=tx.row(Round, invoice.round), invoice=invoice)
+    round_ = collect(
+        tx,
+        [invoice],
+        payer=account.id,
+        only=named_method(tx, account, command.method).serial if command.method else None,
+        keep_method=command.save or not tx.policy.autopay.card_on_file_optional,
+    )
+    return Effect(round=round_, invoice=invoice)
+
+
+def grant(tx: Transaction, round_: Round, order: Order) -> None:
+    account = tx.account(round_.account)
+    if order.credits:
+        account.credits += order.credits
+        account.credits_low_at = low_mark(order.credits, tx.policy.credits)
+        tx.emit(EventType.CREDITS_CHANGED, account.id, balance=account.credits)
+    if order.seats is not None:
+        subscription = tx.row(Subscription, round_.life)
+        subscription.purchase = None
+        terms = subscription.terms.with_seats(order.seats)
+        if order.anchor:
+            set_status(tx, subscription, Status.ACTIVE)
+            set_terms(tx, subscription, terms.started(order.anchor))
+        else:
+            change_terms(tx, subscription, terms)
+
+
+def note_first_purchase(tx: Transaction, account: Account, by: str | None) -> None:
+    if account.has_purchased:
+        return
+    account.has_purchased = True
+    if by and (buyer := find_contact(tx, account.id, by)):
+        put_contact(tx, account, by, admin=buyer.admin, groups=ALL_GROUPS)
+
+
+def lapse(tx: Transaction, round_: Round) -> None:
+    """A purchase that was not paid leaves no trace on its subscription; a first one leaves no subscription."""
+    subscription = tx.find(Subscription, round_.life) if round_.life else None
+    if subscription and subscription.purchase == round_.id:
+        subscription.purchase = None
+        tx.touch(subscription)
+        if subscription.status is Status.PENDING:
+            tx.session.delete(subscription)

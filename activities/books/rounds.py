@@ -1,0 +1,72 @@
+"""Opening and halting rounds. `attempts` takes their steps, and `settle` ends them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from activities.books.transaction import Transaction
+from duebook.money import Money
+from models.accounts import Account
+from models.columns import new_id
+from models.invoices import Invoice, open_invoices
+from models.payments import Purpose, Round
+from models.subscriptions import Subscription
+
+
+def open_round(tx: Transaction, purpose: Purpose, payer: str, amount: Money, *, debt: str, **more: Any) -> Round:
+    """The workflow that opens a round runs it, so a command can answer with its outcome."""
+    round_ = Round(
+        id=new_id("rnd"),
+        purpose=purpose,
+        owner=tx.workflow,
+        account=payer,
+        debt=debt,
+        currency=amount.currency,
+        minor=amount.minor,
+        origin=tx.origin,
+        opened_at=tx.now,
+        due_at=tx.now,
+        **more,
+    )
+    tx.unsettled.append(tx.add(round_))
+    return round_
+
+
+def collect(tx: Transaction, invoices: Sequence[Invoice], *, payer: str | None = None, **named: Any) -> Round:
+    """One round for these open invoices, as one charge. With a `payer`, it is that account's `pay_invoice`."""
+    first, alone = invoices[0], len(invoices) == 1
+    automatic: Purpose = "auto_pay" if first.kind == "service" else "closing" if first.kind == "closing" else "renewal"
+    round_ = open_round(
+        tx,
+        "pay_invoice" if payer else automatic,
+        payer or first.payer,
+        Money.total((invoice.amount for invoice in invoices), first.currency),
+        debt=first.debt if alone else f"consolidated/{first.payer}/{first.number}",
+        subscription=first.subscription if alone else None,
+        life=first.life if alone else None,
+        **named,
+    )
+    for invoice in invoices:
+        invoice.round = round_.id
+    return round_
+
+
+def failed_payments(tx: Transaction, account: Account, only: Subscription | None = None) -> list[Invoice]:
+    failed = (invoice for invoice in open_invoices(tx.session, account.id) if invoice.failed_at)
+    return [invoice for invoice in failed if only is None or invoice.subscription == only.id]
+
+
+def retry_failed_payments(tx: Transaction, account: Account, only: Subscription | None = None) -> None:
+    """A round for each, oldest first. One whose round is still open is left to it."""
+    batches: dict[str, list[Invoice]] = {}
+    for invoice in failed_payments(tx, account, only):
+        if invoice.round is None:
+            batches.setdefault(invoice.batch or invoice.serial, []).append(invoice)
+    for invoices in batches.values():
+        collect(tx, invoices)
+
+
+def halt(tx: Transaction, round_: Round, *, unwanted: bool = False) -> None:
+    """Try nothing more. An undecided attempt still has to be resolved."""
+    round_.halted, round_.unwanted = True, round_.unwanted or unwanted
+    tx.unsettled.append(round_)
+    tx.touch(round_)

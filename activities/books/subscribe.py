@@ -1,0 +1,106 @@
+"""Buying a subscription, or taking over one that is paid up."""
+
+from datetime import datetime
+
+from activities.books.accounts import create_account, update_account
+from activities.books.invoices import draft, tax_of
+from activities.books.lookups import Effect, named_account, refuse_while_purchasing
+from activities.books.methods import store
+from activities.books.purchases import purchase
+from activities.books.status import set_status, set_terms
+from activities.books.transaction import Transaction
+from duebook.addresses import account_workflow, subscription_workflow
+from duebook.commands import SetSeats, Subscribe, UpdateAccount
+from duebook.errors import Code, Refused
+from duebook.state import Status
+from models.accounts import Account
+from models.columns import new_id
+from models.payments import open_rounds
+from models.subscriptions import Subscription, latest_subscription, live_subscriptions
+from rules.calendar import months_until
+from rules.lifecycle import notice_time
+from rules.orders import Order
+from rules.pricing import bill
+from rules.terms import Holding, Terms
+
+MAX_SUBSCRIPTIONS = 10_000
+
+
+def subscribe(tx: Transaction, command: Subscribe) -> Effect:
+    account = _account_for(tx, command)
+    terms = Terms(currency=account.currency, anchor=tx.now, cycle=command.cycle, next_cycle=command.cycle)
+    seats = terms.changes_for(command.seats, tx.policy)
+    subscription = new_subscription(tx, command.subscription, account, terms.but(holdings=seats))
+    refuse_while_overdue(tx, account)
+    if command.paid_until is None:
+        return buy_period(tx, command, subscription, seats)
+    if command.paid_until <= tx.now:
+        raise Refused(Code.INVALID, "paid_until: expected an instant in the future.")
+    if command.method:
+        store(tx, account, command.method)
+    take_over(tx, subscription, paid_until=command.paid_until, anchor=command.anchor)
+    return Effect()
+
+
+def _account_for(tx: Transaction, command: Subscribe) -> Account:
+    if tx.find_account(command.account) is None:
+        return create_account(tx, command)
+    account = named_account(tx, command.account)
+    if command.currency not in (None, account.currency):
+        raise Refused(Code.INVALID, f"currency: account {account.id} is billed in {account.currency}.")
+    if command.clock not in (None, account.clock):
+        raise Refused(Code.INVALID, f"clock: account {account.id} does not live on that test clock.")
+    if not account.has_purchased:
+        update_account(tx, UpdateAccount(account=account.id, name=command.name, address=command.address))
+    return account
+
+
+def new_subscription(tx: Transaction, name: str, account: Account, terms: Terms) -> Subscription:
+    """A `pending` row, with no usable seats."""
+    before = latest_subscription(tx.session, name)
+    if before and not before.status.ended:
+        refuse_while_purchasing(before)
+        raise Refused(Code.ALREADY_EXISTS, f"Subscription {name} already exists, and is {before.status}.")
+    if len(live_subscriptions(tx.session, account.id)) >= MAX_SUBSCRIPTIONS:
+        raise Refused(Code.INVALID, f"An account may have at most {MAX_SUBSCRIPTIONS:,} subscriptions.")
+    if before and before.account != account.id:
+        # The id moves to another account, whose lock would not cover what the old one still has under way.
+        for round_ in open_rounds(tx.session, owner=subscription_workflow(name)):
+            round_.owner = account_workflow(round_.account)
+            tx.touch(round_)
+    subscription = Subscription(
+        serial=new_id("sub"),
+        id=name,
+        life=before.life + 1 if before else 1,
+        account=account.id,
+        state=Status.PENDING.value,
+        terms=terms,
+        started_at=tx.now,
+    )
+    return tx.add(subscription)
+
+
+def refuse_while_overdue(tx: Transaction, account: Account) -> None:
+    if overdue := next((each for each in live_subscriptions(tx.session, account.id) if each.status.overdue), None):
+        raise Refused(Code.PAYMENT_OVERDUE, f"Subscription {overdue.id} is overdue, and must be paid first.")
+
+
+def buy_period(
+    tx: Transaction, command: Subscribe | SetSeats, subscription: Subscription, seats: dict[str, Holding]
+) -> Effect:
+    """A whole period from now, in the cycle last chosen."""
+    account = tx.account(subscription.account)
+    terms = subscription.terms.with_seats(seats).started(tx.now)
+    first = bill(terms.seat_lines(), account.currency, tax_of(tx, account), terms.period)
+    order = Order(content=draft(tx, "purchase", account, first, subscription), seats=seats, anchor=tx.now)
+    return purchase(tx, command, account, order, subscription)
+
+
+def take_over(tx: Transaction, subscription: Subscription, *, paid_until: datetime, anchor: datetime | None) -> None:
+    """Make a new row active, in the period that ends at `paid_until`."""
+    anchor = anchor or paid_until
+    if (months := months_until(anchor, paid_until)) is None:
+        raise Refused(Code.INVALID, "anchor: paid_until is not one of its billing dates.")
+    terms = subscription.terms.started(anchor).but(months=months)
+    set_status(tx, subscription, Status.ACTIVE)
+    set_terms(tx, subscription, terms.but(noticed=notice_time(terms, tx.policy) < tx.now))

@@ -1,0 +1,206 @@
+"""One change to the books: its lock, its time, its events and its numbers."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Any, Self, TypeVar
+
+from sqlalchemy import insert
+from sqlalchemy.orm import aliased
+from sqlmodel import Session, SQLModel, col, select
+
+from activities.messages import Mark
+from activities.world import World
+from duebook.addresses import account_workflow, subscription_workflow
+from duebook.errors import DuebookError
+from duebook.events import EventType
+from duebook.fields import rfc3339
+from duebook.money import Money
+from models.accounts import Account
+from models.columns import new_id
+from models.feed import EventRow, count
+from models.invoices import CreditNote, Invoice
+from models.payments import Origin, Round
+from models.subscriptions import Subscription
+from models.timing import Clock, Hold, holds_in_force
+
+Row = TypeVar("Row", bound=SQLModel)
+
+
+class Broken(DuebookError):
+    """An invariant does not hold. The workflow that met it stops and asks for a person."""
+
+
+def real_now() -> datetime:
+    return datetime.now(UTC).replace(microsecond=0)
+
+
+class Transaction:
+    def __init__(self, world: World, session: Session, workflow: str, origin: Origin) -> None:
+        self.world = world
+        self.policy = world.policy
+        self.session = session
+        self.workflow = workflow
+        self.origin = origin
+        self.accounts: dict[str, Account] = {}
+        """Those that are locked."""
+        self.touched: dict[str, str] = {}
+        """Other workflows whose steps or state may have changed, each with its account."""
+        self.unsettled: list[Round] = []
+        """Rounds that may end without a gateway. `settle_rounds` sees to them."""
+        self.events: list[dict[str, Any]] = []
+        self.clock = world.rehearsal
+        self._locking = True
+        self._now: datetime | None = None
+        self._holds: dict[str | None, list[Hold]] = {}
+        self._rows: dict[tuple[type, Any], Any] = {}
+        self._unnumbered: list[Invoice | CreditNote] = []
+
+    @property
+    def now(self) -> datetime:
+        """Read once, after the lock is taken, so that an account's events never go back in time."""
+        if self._now is None:
+            self._now = self.row(Clock, self.clock).now if self.clock else real_now()
+        return self._now
+
+    @property
+    def waker(self) -> str | None:
+        """Who will wake the workflows that this touches. A rehearsal ticks each in turn, so that it repeats exactly."""
+        return None if self.world.rehearsal else self.workflow
+
+    def without_locks(self) -> Self:
+        """For work that only reads accounts, and must never hold up their money."""
+        self._locking = False
+        return self
+
+    def use_clock(self, clock: str | None) -> None:
+        if clock != self.clock:
+            self.clock, self._now = clock, None
+
+    def enter(self, account_id: str) -> Account | None:
+        """Lock the account that this transaction is about, and take its clock."""
+        account = self.find_account(account_id)
+        if account:
+            self.use_clock(account.clock)
+        return account
+
+    def find_account(self, account_id: str) -> Account | None:
+        # A manager is locked before its account, as when it pays that account's invoices, so they cannot deadlock.
+        if account_id not in self.accounts:
+            own = aliased(Account)
+            manager = select(own.managed_by).where(own.id == account_id).scalar_subquery()
+            query = select(Account).where(col(Account.id).in_([account_id, manager])).order_by(Account.id == account_id)  # type: ignore[arg-type]
+            found = self.session.exec(query.with_for_update(key_share=True) if self._locking else query)
+            self.accounts |= {account.id: account for account in found}
+        return self.accounts.get(account_id)
+
+    def account(self, account_id: str) -> Account:
+        if (account := self.find_account(account_id)) is None:
+            raise Broken(f"Account {account_id} is missing from the books.")
+        return account
+
+    def find(self, table: type[Row], key: Any) -> Row | None:
+        # The session forgets a row that nothing refers to, and would read it again.
+        row = self._rows[table, key] = self.session.get(table, key)
+        return row
+
+    def row(self, table: type[Row], key: Any) -> Row:
+        if key is None or (row := self.find(table, key)) is None:
+            raise Broken(f"{table.__name__} {key} is missing from the books.")
+        return row
+
+    def add(self, row: Row) -> Row:
+        self.session.add(row)
+        self._rows[type(row), id(row)] = row
+        return row
+
+    def holds(self, account: Account | None) -> list[Hold]:
+        name = account.id if account else None
+        if name not in self._holds:
+            self._holds[name] = holds_in_force(self.session, name)
+        return self._holds[name]
+
+    def holds_changed(self) -> None:
+        self._holds.clear()
+
+    def touch(self, row: Account | Subscription | Round) -> None:
+        """Say that the workflow which looks after this must look at the books again."""
+        if isinstance(row, Account):
+            self.touched[account_workflow(row.id)] = row.id
+        else:
+            workflow = row.owner if isinstance(row, Round) else subscription_workflow(row.id)
+            self.touched[workflow] = row.account
+
+    @contextmanager
+    def acting_for(self, origin: Origin) -> Iterator[None]:
+        before, self.origin = self.origin, origin
+        try:
+            yield
+        finally:
+            self.origin = before
+
+    def emit(self, kind: EventType, account: str | None, subscription: str | None = None, /, **details: Any) -> None:
+        """An invoice or credit note among the details stands for its number, which it may not have yet."""
+        if unlisted := details.keys() - kind.fields:
+            raise Broken(f"{kind} has no field {min(unlisted)}.")
+        event = {"id": new_id("evt"), "at": self.now, "type": kind.value, "details": details, **dict(self.origin)}
+        self.events.append(event | {"account": account, "subscription": subscription})
+
+    def number(self, document: Invoice | CreditNote) -> None:
+        self._unnumbered.append(self.add(document))
+
+    def finish(self) -> Mark | None:
+        """Number the documents and the events. Counters are shared by all accounts, so they are taken last."""
+        self.session.flush()
+        numbering = self.policy.numbering
+        for table, name, series in (
+            (Invoice, "invoices", numbering.invoices),
+            (CreditNote, "credit_notes", numbering.credit_notes),
+        ):
+            if documents := [document for document in self._unnumbered if isinstance(document, table)]:
+                taken = count(self.session, name, len(documents), at_least=series.first)
+                for document, sequence in zip(documents, taken, strict=True):
+                    document.sequence, document.number = sequence, series.number(sequence)
+        self.session.flush()
+        events, self.events, self._unnumbered = self.events, [], []
+        if not events:
+            return None
+        for event in events:
+            event["details"] = _plain(event["details"])
+        for event, position in zip(events, count(self.session, "events", len(events)), strict=True):
+            event["position"] = position
+        self.session.connection().execute(insert(EventRow), events)
+        return Mark(position=events[-1]["position"], event=events[-1]["id"], seen_at=time.time_ns() // 1_000_000)
+
+
+@contextmanager
+def writing(world: World, workflow: str, cause: str) -> Iterator[Transaction]:
+    """Committed when the block ends. From outside a workflow, give any name that is no workflow's, such as `import`."""
+    with world.db.write() as session:
+        tx = Transaction(world, session, workflow, Origin(cause=cause))
+        yield tx
+        tx.finish()
+
+
+@contextmanager
+def reading(world: World) -> Iterator[Transaction]:
+    """For the functions here that only read. It takes no lock and is never committed."""
+    with world.db.read() as session:
+        yield Transaction(world, session, "reader", Origin(cause="read")).without_locks()
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case Invoice() | CreditNote():
+            return value.number
+        case Money() | Decimal():
+            return str(value)
+        case datetime():
+            return rfc3339(value)
+        case dict():
+            return {name: _plain(item) for name, item in value.items() if item is not None}
+        case list() | tuple():
+            return [_plain(item) for item in value]
+    return value

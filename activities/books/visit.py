@@ -1,0 +1,102 @@
+"""How every visit to the books begins and ends: lock and check; then set the alarms and say where things stand."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import structlog
+from sqlmodel import col, select
+
+from activities.books.agenda import Agenda, account_behind, agenda_of
+from activities.books.attempts import hand_over
+from activities.books.holds import check_not_restored
+from activities.books.settle import settle_rounds
+from activities.books.states import account_state, subscription_state
+from activities.books.transaction import Transaction, writing
+from activities.messages import Mark, Standing, Visit
+from activities.world import World
+from duebook.addresses import Workflow
+from duebook.state import State
+from models.outbox import Notice
+from models.payments import open_rounds
+from models.timing import Alarm
+
+
+class Stay:
+    """A workflow's time inside one transaction."""
+
+    def __init__(self, tx: Transaction, visit: Visit) -> None:
+        self.tx = tx
+        self.workflow = Workflow.parse(visit.workflow)
+        if account := account_behind(tx, self.workflow):
+            structlog.contextvars.bind_contextvars(account=account)
+            tx.enter(account)
+        self.seen: Mark | None = check_not_restored(tx, visit.seen)
+
+    def agenda(self) -> Agenda:
+        return agenda_of(self.tx, self.workflow)
+
+    def conclude(self) -> Agenda:
+        """Finish what the change set off, and record when each workflow that it touched is next due."""
+        tx = self.tx
+        settle_rounds(tx)
+        agenda = self.agenda()
+        if self.workflow.kind == "record" and agenda.attention == "held":
+            for round_ in open_rounds(tx.session, owner=self.workflow.id):
+                hand_over(tx, round_)
+            agenda = self.agenda()
+        if alarm := _alarm_for(tx, self.workflow, agenda):
+            alarm.next_at, alarm.woken_by = agenda.next.at if agenda.next else None, None
+            if agenda.finished:
+                tx.session.delete(alarm)
+        stir_touched(tx)
+        return agenda
+
+    def state(self, agenda: Agenda) -> State | None:
+        if self.workflow.kind == "subscription":
+            return agenda.subscription and subscription_state(self.tx, agenda.subscription)
+        return agenda.account and account_state(self.tx, agenda.account)
+
+    def standing(self, agenda: Agenda | None = None, state: State | None = None) -> Standing:
+        """Ends the transaction's work."""
+        tx, agenda = self.tx, agenda or self.conclude()
+        unsent = select(Notice.id).where(
+            Notice.owner == tx.workflow, col(Notice.try_at).is_not(None), Notice.failures == 0
+        )
+        unwoken = select(Alarm.workflow).where(Alarm.woken_by == tx.workflow)
+        mail, wake = tx.session.exec(select(unsent.exists(), unwoken.exists())).one()
+        return Standing(
+            now=tx.now,
+            account=agenda.account.id if agenda.account else None,
+            state=state or self.state(agenda),
+            next=agenda.next,
+            forecast=tuple(agenda.forecast),
+            attention=agenda.attention,
+            on_test_clock=tx.clock is not None,
+            finished=agenda.finished,
+            wake=wake,
+            mail=mail,
+            seen=tx.finish() or self.seen,
+        )
+
+
+@contextmanager
+def visiting(world: World, visit: Visit, cause: str) -> Iterator[Stay]:
+    with writing(world, visit.workflow, cause) as tx:
+        yield Stay(tx, visit)
+
+
+def stir_touched(tx: Transaction) -> None:
+    """Make each other workflow that was touched due now, if it is running or has reason to be."""
+    touched, tx.touched = tx.touched, {}
+    for name in touched.keys() - {tx.workflow}:
+        workflow = Workflow.parse(name)
+        if alarm := _alarm_for(tx, workflow, agenda_of(tx, workflow)):
+            alarm.next_at, alarm.woken_by = tx.now, tx.waker
+
+
+def _alarm_for(tx: Transaction, workflow: Workflow, agenda: Agenda) -> Alarm | None:
+    alarm = tx.find(Alarm, workflow.id)
+    if agenda.account and (alarm or not agenda.finished):
+        alarm = alarm or tx.add(Alarm(workflow=workflow.id, account=agenda.account.id))
+        alarm.account, alarm.clock, alarm.attention = agenda.account.id, agenda.account.clock, agenda.attention
+    return alarm

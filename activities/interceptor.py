@@ -1,0 +1,32 @@
+"""Around every activity: ids in the log, and nothing but an error's type in the history."""
+
+from typing import Any
+
+import structlog
+from temporalio import activity
+from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
+from temporalio.worker import ActivityInboundInterceptor, ExecuteActivityInput, Interceptor
+
+from activities.books.take import OthersFirst
+from activities.logs import name_exception
+
+log = structlog.get_logger()
+
+
+class Discretion(Interceptor):
+    def intercept_activity(self, next: ActivityInboundInterceptor) -> ActivityInboundInterceptor:
+        return _Inbound(next)
+
+
+class _Inbound(ActivityInboundInterceptor):
+    async def execute_activity(self, input: ExecuteActivityInput) -> Any:
+        info = activity.info()
+        structlog.contextvars.bind_contextvars(workflow=info.workflow_id)
+        try:
+            return await super().execute_activity(input)
+        except Exception as error:
+            # SQLAlchemy, PostgreSQL and pydantic all quote values in their messages.
+            name, kind = name_exception(error), type(error).__name__
+            if not isinstance(error, OthersFirst):
+                log.warning("an activity failed and will be retried", activity=info.activity_type, error=name)
+        raise ApplicationError(name, type=kind, category=ApplicationErrorCategory.BENIGN)

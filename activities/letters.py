@@ -1,0 +1,116 @@
+"""Turning a notice into a letter at the moment that it is sent, if it is still true."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from activities.books.dunning import dunned_for
+from activities.books.invoices import seller_of, tax_of
+from activities.books.status import dunning_of
+from activities.books.transaction import Transaction
+from activities.gateways.base import Outcome
+from activities.links import link_for
+from duebook.money import Money
+from duebook.state import Status
+from models.accounts import Account, Method, contacts_of
+from models.invoices import CreditNote, Invoice
+from models.outbox import Notice
+from models.subscriptions import Subscription, latest_subscription
+from rules.calendar import card_expires_at
+from rules.notices import Facts, Letter, receives
+from rules.terms import renewal
+
+_WITHOUT_LINK = ("receipt", "refund", "fee_invoice")
+
+
+@dataclass(frozen=True)
+class Envelope:
+    letter: Letter
+    layouts: tuple[str, ...]
+    """Of each of its documents."""
+
+
+def write_letter(tx: Transaction, notice: Notice) -> Envelope | None:
+    """None if what it would say is no longer true."""
+    account = tx.enter(notice.account) or tx.account(notice.account)
+    invoices = [tx.row(Invoice, serial) for serial in notice.invoices]
+    if notice.name in ("invoice", "payment_failed", "suspended", "final_warning"):
+        invoices = [invoice for invoice in invoices if invoice.status == "open"]
+    if (facts := _facts_now(tx, notice, account, invoices)) is None:
+        return None
+    papers: Sequence[Invoice | CreditNote] = (
+        [tx.row(CreditNote, notice.credit_note)] if notice.credit_note else invoices
+    )
+    contacts = contacts_of(tx.session, account.id)
+    payable = tuple(str(invoice.number) for invoice in invoices if invoice.status == "open")
+    letter = Letter(
+        id=notice.id,
+        name=notice.name,
+        at=tx.now,
+        seller=seller_of(tx.policy),
+        to=tuple(each.email for each in contacts if receives(notice.name, admin=each.admin, groups=list(each.groups))),
+        account=account.id,
+        account_name=account.name,
+        subscription=notice.subscription,
+        facts=facts,
+        documents=tuple(paper.document for paper in papers),
+        link=None if notice.name in _WITHOUT_LINK else link_for(tx.world, notice, payable),
+    )
+    return Envelope(letter, tuple(paper.layout for paper in papers))
+
+
+def _facts_now(tx: Transaction, notice: Notice, account: Account, invoices: list[Invoice]) -> Facts | None:
+    facts = notice.facts
+    match notice.name:
+        case "advance_billing":
+            return _renewal_ahead(tx, account, tx.row(Subscription, notice.life), facts)
+        case "payment_failed" | "suspended" | "final_warning":
+            return _still_owed(tx, notice, [invoice for invoice in invoices if invoice.failed_at])
+        case "permanently_suspended":
+            latest = latest_subscription(tx.session, str(notice.subscription))
+            true = latest is not None and (latest.serial == notice.life or latest.status is Status.PENDING)
+        case "invoice":
+            true = bool(invoices)
+        case "card_expiry":
+            card = tx.row(Method, account.primary_method) if account.primary_method else None
+            expires_at = card_expires_at(card.expires) if card and card.expires else None
+            true = expires_at is not None and tx.now < expires_at == facts.expires_at
+        case "credits_low":
+            # A purchase since then has set a new mark.
+            true, facts = account.credits_low_at is None, facts.but(credits=account.credits or facts.credits)
+        case "credits_empty":
+            true = account.credits == 0
+        case _:
+            true = True
+    return facts if true else None
+
+
+def _renewal_ahead(tx: Transaction, account: Account, subscription: Subscription, facts: Facts) -> Facts | None:
+    terms = subscription.terms
+    if (
+        subscription.status is not Status.ACTIVE
+        or not terms.will_renew
+        or not tx.now < terms.period.end == facts.bills_at
+    ):
+        return None
+    bill = renewal(terms, tax_of(tx, account), tx.policy)[1]
+    method = tx.row(Method, account.primary_method).shown_as if account.primary_method else None
+    return facts.but(amount=bill.total, upcoming=bill, method=method)
+
+
+def _still_owed(tx: Transaction, notice: Notice, invoices: list[Invoice]) -> Facts | None:
+    if not invoices:
+        return None
+    first = invoices[0]
+    facts = Facts(
+        amount=Money.total((invoice.amount for invoice in invoices), first.currency),
+        retry_at=first.pay_at,
+        needs_authentication=first.failure == Outcome.AUTHENTICATION_REQUIRED,
+    )
+    subscription = dunned_for(tx, first)
+    if subscription is None or (dunning := dunning_of(tx, subscription)) is None:
+        return facts
+    suspended = subscription.status is Status.SUSPENDED
+    if (notice.name == "suspended" and not suspended) or (notice.name == "final_warning" and not dunning.warned):
+        return None
+    retry_at = dunning.next_round_at(suspended=suspended)
+    return facts.but(retry_at=retry_at, suspends_at=dunning.suspends_at, ends_at=dunning.ends_at)

@@ -1,0 +1,76 @@
+"""What workflows and activities say to each other. Old histories hold these, so they gain only optional fields."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from duebook.errors import Code
+from duebook.state import Answer, State
+from rules.steps import Step
+from rules.value import Value
+
+Attention = Literal["pending", "held", "broken"]
+
+
+class Mark(Value):
+    """The last event that a workflow saw. Books that lack it have been restored from an older backup."""
+
+    position: int
+    event: str
+    seen_at: int
+    """In real time, as Unix milliseconds."""
+
+
+class Visit(Value):
+    """A workflow comes to the books."""
+
+    workflow: str
+    seen: Mark | None = None
+
+
+class Turn(Visit):
+    step: Step
+
+
+class Message(Value):
+    """A command as it was sent, which may be anything."""
+
+    id: str
+    """The same however often this one sending is handled."""
+    name: str
+    payload: Any = None
+    unreadable: str | None = None
+    """Why there is no payload."""
+
+
+class Delivery(Visit):
+    message: Message
+
+
+class Refusal(Value):
+    code: Code
+    message: str
+
+
+class Standing(Value):
+    """Where a workflow stands. Every activity on the books answers with this."""
+
+    now: datetime
+    account: str | None = None
+    state: State | None = None
+    next: Step | None = None
+    forecast: tuple[Step, ...] = ()
+    attention: Attention | None = None
+    on_test_clock: bool = False
+    finished: bool = False
+    """There is nothing left to wait for."""
+    wake: bool = False
+    """It changed the books of other workflows."""
+    mail: bool = False
+    """It has notices to send."""
+    seen: Mark | None = None
+    reply: Answer | Refusal | None = None
+    """To a command. Without it, steps are due first: take them, and deliver the command again."""
+
+    @property
+    def due(self) -> Step | None:
+        return self.next if self.next and self.next.at <= self.now else None

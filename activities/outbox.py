@@ -1,0 +1,101 @@
+"""Sending the notices that wait in the outbox. A mail may be handed over twice, with one Message-ID, but is never lost."""
+
+from datetime import timedelta
+
+import structlog
+from sqlmodel import col, select
+
+from activities.books.transaction import Transaction, real_now, writing
+from activities.documents import pdf_of
+from activities.letters import Envelope, write_letter
+from activities.mail.transport import Undelivered
+from activities.world import World
+from duebook.events import EventType
+from models.outbox import Notice
+from models.payments import Origin
+from rules.notices import WITH_PDF, Letter
+
+LEASE = timedelta(minutes=2)
+"""How long a sender has a notice to itself. If the sender dies, another takes it after this."""
+RETRY_AFTER = tuple(timedelta(seconds=seconds) for seconds in (5, 30, 120, 600))
+MAX_PDFS = 100
+"""On one mail. A receipt for more invoices still lists them all."""
+log = structlog.get_logger()
+
+
+def send_notices(world: World, owner: str | None, *, most: int = 200) -> int:
+    """Send one workflow's new notices; or without an `owner`, whatever has been left. Gives how many were dealt with."""
+    for done in range(most):
+        with writing(world, "outbox", "send_notices") as tx:
+            notice = _lease(tx, owner)
+            envelope = _open(tx, notice) if notice else None
+        if notice is None:
+            return done
+        if envelope and not _send(world, notice, envelope) and owner is None:
+            return done
+    return most
+
+
+def _lease(tx: Transaction, owner: str | None) -> Notice | None:
+    now = real_now()
+    waiting = select(Notice).where(col(Notice.try_at) <= now)
+    if owner:
+        waiting = waiting.where(Notice.owner == owner, Notice.failures == 0).order_by(Notice.id)
+    else:
+        waiting = waiting.order_by(col(Notice.try_at), Notice.id)
+    if notice := tx.session.exec(waiting.limit(1).with_for_update(skip_locked=True)).first():
+        notice.try_at = now + LEASE
+    return notice
+
+
+def _open(tx: Transaction, notice: Notice) -> Envelope | None:
+    envelope = write_letter(tx.without_locks(), notice)
+    if envelope is None:
+        _finish(tx, notice, dropped="untrue")
+    elif not envelope.letter.to:
+        notice.state, notice.try_at = "dropped", None
+        return None
+    return envelope
+
+
+def _send(world: World, notice: Notice, envelope: Envelope) -> bool:
+    letter, refused, failed = envelope.letter, False, False
+    try:
+        papers = (
+            list(zip(letter.documents, envelope.layouts, strict=True))[:MAX_PDFS] if letter.name in WITH_PDF else []
+        )
+        pdfs = [(document.number, pdf_of(world, document, layout)) for document, layout in papers]
+        name = f"{notice.at:%Y-%m-%dT%H%M%S}-{letter.account}-{letter.name}-{letter.id[-8:]}"
+        world.transport.send(world.composer.compose(letter, pdfs), name=name)
+    except Undelivered as error:
+        refused, failed = error.permanent, not error.permanent
+        log.warning("a mail was not delivered", notice=notice.id, account=notice.account, code=error.code)
+    except Exception:
+        failed = True
+        log.exception("a mail could not be written", notice=notice.id, account=notice.account)
+    with writing(world, "outbox", notice.cause) as tx:
+        row = tx.session.get(Notice, notice.id, with_for_update=True)
+        if row and row.state == "waiting" and failed:
+            row.try_at = real_now() + RETRY_AFTER[min(row.failures, len(RETRY_AFTER) - 1)]
+            row.failures += 1
+        elif row and row.state == "waiting":
+            tx.without_locks().enter(row.account)
+            _finish(tx, row, letter, dropped="refused" if refused else None)
+    return not failed
+
+
+def _finish(tx: Transaction, notice: Notice, letter: Letter | None = None, *, dropped: str | None) -> None:
+    notice.state, notice.try_at = "dropped" if dropped else "sent", None
+    tx.origin = Origin(cause=notice.cause)
+    about = (notice.account, notice.subscription)
+    if dropped or letter is None:
+        tx.emit(EventType.MAIL_DROPPED, *about, notice=notice.name, reason=dropped)
+        return
+    kind, amount = EventType(f"notice.{letter.name}"), letter.facts.amount
+    known = {
+        "to": letter.to,
+        "amount": amount,
+        "currency": None if amount is None else amount.currency,
+        "invoices": [document.credits_invoice or document.number for document in letter.documents],
+    }
+    tx.emit(kind, *about, **{name: known[name] for name in kind.fields})

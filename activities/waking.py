@@ -1,0 +1,48 @@
+"""Telling workflows that their books have changed. Any that is not running is started."""
+
+import asyncio
+from collections.abc import Sequence
+
+from sqlalchemy import update
+from sqlmodel import col, select
+from temporalio.client import Client
+
+from activities.world import World
+from duebook.addresses import TASK_QUEUE, Workflow
+from models.timing import Alarm
+
+PAGE = 200
+AT_ONCE = 20
+
+
+async def wake(temporal: Client, workflows: Sequence[str]) -> None:
+    limit = asyncio.Semaphore(AT_ONCE)
+
+    async def wake_one(name: str) -> None:
+        async with limit:
+            await temporal.start_workflow(
+                Workflow.parse(name).type, id=name, task_queue=TASK_QUEUE, start_signal="wake"
+            )
+
+    await asyncio.gather(*map(wake_one, workflows))
+
+
+async def wake_stirred(temporal: Client, world: World, by: str) -> bool:
+    """Wake a page of the workflows whose books `by` changed. True if there may be more."""
+    workflows = await asyncio.to_thread(_stirred, world, by)
+    await wake(temporal, workflows)
+    if len(workflows) < PAGE:
+        return False  # Each clears its own row when it next visits the books.
+    await asyncio.to_thread(_woken, world, by, workflows)
+    return True
+
+
+def _stirred(world: World, by: str) -> Sequence[str]:
+    with world.db.read() as session:
+        return session.exec(select(Alarm.workflow).where(Alarm.woken_by == by).limit(PAGE)).all()
+
+
+def _woken(world: World, by: str, workflows: Sequence[str]) -> None:
+    with world.db.write() as session:
+        woken = update(Alarm).where(col(Alarm.woken_by) == by, col(Alarm.workflow).in_(workflows))
+        session.exec(woken.values(woken_by=None))

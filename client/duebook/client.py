@@ -1,0 +1,165 @@
+"""Sending commands to Duebook's workflows."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from datetime import timedelta
+from typing import Any, Self, TypeVar
+from uuid import uuid4
+
+from pydantic import TypeAdapter
+from temporalio import client as temporal
+from temporalio.common import WorkflowIDConflictPolicy, WorkflowIDReusePolicy
+from temporalio.envconfig import ClientConfig
+from temporalio.exceptions import ApplicationError, WorkflowAlreadyStartedError
+from temporalio.service import RPCError, RPCStatusCode
+
+from duebook.addresses import TASK_QUEUE, Workflow
+from duebook.commands import Command
+from duebook.errors import BadInput, Code, Refused, Unavailable
+from duebook.state import Answer, State, Upcoming
+
+DEFAULT_ADDRESS = "127.0.0.1:7233"
+CONNECT_SECONDS = 5
+_REPEATABLE = (
+    RPCStatusCode.ABORTED,
+    RPCStatusCode.CANCELLED,
+    RPCStatusCode.DEADLINE_EXCEEDED,
+    RPCStatusCode.NOT_FOUND,
+    RPCStatusCode.RESOURCE_EXHAUSTED,
+    RPCStatusCode.UNAVAILABLE,
+    RPCStatusCode.UNKNOWN,
+)
+T = TypeVar("T")
+
+
+async def connect_temporal(address: str | None = None, **options: Any) -> temporal.Client:
+    """Connect as TEMPORAL_ADDRESS and Temporal's other standard settings say, unless the arguments say otherwise."""
+    try:
+        config: dict[str, Any] = {**ClientConfig.load_client_connect_config(), **options}
+    except (RuntimeError, ValueError, OSError) as error:
+        raise BadInput(f"Temporal's settings cannot be read: {error}") from None
+    address = config["target_host"] = address or config.get("target_host") or DEFAULT_ADDRESS
+    try:
+        return await asyncio.wait_for(temporal.Client.connect(**config), CONNECT_SECONDS)
+    except (RuntimeError, ValueError, TimeoutError):
+        raise Unavailable(
+            f"Cannot reach Temporal at {address}; start `duebook dev`, or set TEMPORAL_ADDRESS."
+        ) from None
+
+
+class Client:
+    """`send` answers, raises `Refused`, or raises `Unavailable`, after which the same key is safe to send again."""
+
+    def __init__(self, temporal_client: temporal.Client, *, timeout: timedelta = timedelta(seconds=60)) -> None:
+        self.temporal = temporal_client
+        self.timeout = timeout
+
+    @classmethod
+    async def connect(
+        cls, address: str | None = None, *, timeout: timedelta = timedelta(seconds=60), **options: Any
+    ) -> Self:
+        return cls(await connect_temporal(address, **options), timeout=timeout)
+
+    async def send(self, command: Command) -> Answer:
+        return await self.deliver(Workflow.of(command), command.do, command.payload())
+
+    async def deliver(self, workflow: Workflow, name: str, payload: Mapping[str, Any]) -> Answer:
+        """Send plain JSON unchecked, so that a mistake in it is recorded in the books like any other refusal."""
+        sending = uuid4().hex
+        payload = {**payload, "key": sending} if payload.get("key") is None else payload
+        late = (
+            f"Temporal or Duebook's worker gave no answer in time; it is safe to repeat with the key {payload['key']}."
+        )
+        if workflow.kind == "record":
+            answer = await self._repeat(lambda: self._record(workflow, {**payload, "do": name}), late)
+        else:
+            answer = await self._repeat(lambda: self._update(workflow, name, [payload], sending), late)
+        return Answer.model_validate(answer)
+
+    async def signal(self, command: Command) -> None:
+        """Hand a command over without waiting for it. It is durable once this returns, even with no worker running."""
+        workflow, payload = Workflow.of(command), {"key": uuid4().hex, **command.payload()}
+        how: dict[str, Any] = {"start_signal": command.do, "start_signal_args": [payload]}
+        if workflow.kind == "record":
+            how = {"args": [{**payload, "do": command.do}], "id_conflict_policy": WorkflowIDConflictPolicy.USE_EXISTING}
+        await self._repeat(
+            lambda: self.temporal.start_workflow(workflow.type, id=workflow.id, task_queue=TASK_QUEUE, **how),
+            f"Temporal gave no answer in time; it is safe to repeat with the key {payload['key']}.",
+        )
+
+    async def tick(self, workflow: Workflow) -> None:
+        """Have a workflow take every step that is due, and wait until it has."""
+        late = "Duebook's worker gave no answer in time; is `duebook dev` or `duebook worker` running?"
+        await self._repeat(lambda: self._update(workflow, "tick", [], uuid4().hex), late)
+
+    async def state(self, subscription: str) -> State:
+        """From the subscription's workflow, so it needs a worker."""
+        return TypeAdapter[State](State).validate_python(await self._query(subscription, "state"))
+
+    async def forecast(self, subscription: str) -> list[Upcoming]:
+        return [Upcoming.model_validate(step) for step in await self._query(subscription, "forecast")]
+
+    async def _query(self, subscription: str, name: str) -> Any:
+        handle = self.temporal.get_workflow_handle(Workflow("subscription", subscription).id)
+        try:
+            return await handle.query(name, rpc_timeout=self.timeout)
+        except (temporal.WorkflowQueryFailedError, RPCError) as error:
+            if isinstance(error, RPCError) and error.status != RPCStatusCode.NOT_FOUND:
+                raise Unavailable("Temporal or Duebook's worker gave no answer in time.") from None
+            raise Refused(Code.NOT_FOUND, f"There is no subscription {subscription}.") from None
+
+    async def _update(self, workflow: Workflow, name: str, arguments: list[Any], sending: str) -> Any:
+        # With a start, it also reaches an account that is not running and a subscription that has ended.
+        start = temporal.WithStartWorkflowOperation[Any, Any](
+            workflow.type,
+            id=workflow.id,
+            task_queue=TASK_QUEUE,
+            id_conflict_policy=WorkflowIDConflictPolicy.USE_EXISTING,
+        )
+        return await self.temporal.execute_update_with_start_workflow(
+            name, args=arguments, id=sending, start_workflow_operation=start
+        )
+
+    async def _record(self, workflow: Workflow, payload: Mapping[str, Any]) -> Any:
+        once = WorkflowIDReusePolicy.REJECT_DUPLICATE
+        try:
+            return await self.temporal.execute_workflow(
+                workflow.type, payload, id=workflow.id, task_queue=TASK_QUEUE, id_reuse_policy=once
+            )
+        except WorkflowAlreadyStartedError:
+            return await self.temporal.get_workflow_handle(workflow.id).result()
+
+    async def _repeat(self, call: Callable[[], Awaitable[T]], late: str) -> T:
+        """An update can be aborted under load, or as its run ends. The key makes sending it again harmless."""
+        try:
+            async with asyncio.timeout(self.timeout.total_seconds()):
+                while True:
+                    try:
+                        return await call()
+                    except (temporal.WorkflowUpdateFailedError, temporal.WorkflowFailureError) as error:
+                        _raise_refusal(error)
+                    except temporal.WorkflowUpdateRPCTimeoutOrCancelledError:
+                        # The SDK gives this in place of our own cancellation too.
+                        if (task := asyncio.current_task()) and task.cancelling():
+                            raise asyncio.CancelledError from None
+                    except RPCError as error:
+                        if error.status not in _REPEATABLE or _no_namespace(error):
+                            raise Unavailable(f"Temporal turned the call down: {error.message}") from None
+                    await asyncio.sleep(0.1)
+        except TimeoutError:
+            raise Unavailable(late) from None
+
+
+def _raise_refusal(error: temporal.WorkflowUpdateFailedError | temporal.WorkflowFailureError) -> None:
+    cause = error.cause
+    if isinstance(cause, ApplicationError) and cause.type in set(Code):
+        raise Refused(Code(cause.type), cause.message) from None
+    if isinstance(error, temporal.WorkflowFailureError):
+        raise Unavailable(
+            "The workflow was ended before it answered; it is safe to repeat with the same key."
+        ) from None
+
+
+def _no_namespace(error: RPCError) -> bool:
+    """NOT_FOUND otherwise means that the run ended under the update."""
+    return error.status == RPCStatusCode.NOT_FOUND and error.message.lower().startswith("namespace")

@@ -1,0 +1,37 @@
+"""What a user may use. A seller's application asks on every request, so this is one query and takes no lock."""
+
+from sqlalchemy import Connection, and_, bindparam, select
+from sqlmodel import col
+
+from duebook.state import Access, Entitlement, Status
+from models.accounts import Account
+from models.subscriptions import Seat, Subscription
+
+_BEST_FIRST: tuple[Access, ...] = ("full", "limited", "billing_only")
+_QUERY = (
+    select(col(Subscription.id), col(Subscription.state), col(Seat.product))
+    .select_from(Account)
+    .outerjoin(Subscription, col(Subscription.account) == col(Account.id))
+    .outerjoin(
+        Seat,
+        and_(
+            col(Seat.subscription) == col(Subscription.serial),
+            col(Seat.user) == bindparam("user"),
+            col(Seat.account) == col(Account.id),
+        ),
+    )
+    .where(col(Account.id) == bindparam("account"), col(Account.deleted_at).is_(None))
+    .order_by(col(Subscription.life))
+)
+
+
+def entitlement(connection: Connection, account: str, user: str | None) -> Entitlement | None:
+    """None if there is no such account."""
+    rows = connection.execute(_QUERY, {"account": account, "user": user}).all()
+    if not rows:
+        return None
+    # Rows come oldest first, so an id's latest life is the one that counts.
+    latest = {name: Status(state).access for name, state, _ in rows if name and state != Status.PENDING}
+    products = {product for _, state, product in rows if product and Status(state).access == "full"}
+    access = next((access for access in _BEST_FIRST if access in latest.values()), "limited")
+    return Entitlement(access=access, products=tuple(sorted(products)))

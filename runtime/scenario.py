@@ -1,0 +1,122 @@
+"""A scenario file, checked whole before anything runs."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, Field, ValidationError
+
+from activities.files.toml import read_toml
+from duebook.commands import COMMANDS
+from duebook.errors import BadInput
+from duebook.fields import Fields, Id, Instant, describe, rfc3339
+
+MAX_STEPS = 100_000
+
+
+class _File(Fields):
+    id: Id | None = None
+    until: Instant | None = None
+    steps: list[dict[str, Any]] = Field(min_length=1, max_length=MAX_STEPS)
+    config: dict[str, Any] = Field(default_factory=dict)
+
+
+class _When(BaseModel):
+    at: Instant | None = None
+    do: str
+
+
+class Outage(Fields):
+    until: Instant
+
+
+class Steer(Fields):
+    account: Id
+    method: Id
+    behaviour: str
+
+
+@dataclass(frozen=True)
+class Sending:
+    """A command as it was written. It is not checked here, since its refusal is part of the story."""
+
+    do: str
+    fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    steps: list[tuple[datetime, Outage | Steer | Sending]]
+    until: datetime
+    config: dict[str, Any]
+
+
+def read_scenario(path: Path) -> Scenario:
+    tables, place = read_toml(path), str(path)
+    steps: list[tuple[datetime, Outage | Steer | Sending]] = []
+    try:
+        file = _File.model_validate({**_as_json(tables), "config": tables.get("config")})
+        for number, fields in enumerate(file.steps, 1):
+            place = f"{path}: step {number}"
+            when = _When.model_validate(fields)
+            at = when.at or (steps[-1][0] if steps else None)
+            if at is None or (steps and at < steps[-1][0]):
+                raise BadInput(f"{place}: " + ("`at` is before the step above." if at else "`at` is required."))
+            steps.append(
+                (at, _step(place, when.do, at, {k: v for k, v in fields.items() if k not in ("at", "do")}, file.id))
+            )
+    except ValidationError as error:
+        raise BadInput(f"{place}: {describe(error)}.") from None
+    if file.until and file.until < steps[-1][0]:
+        raise BadInput(f"{path}: `until` is before the last step.")
+    last = max(step.until if isinstance(step, Outage) else at for at, step in steps)
+    return Scenario(steps, file.until or last, file.config)
+
+
+def _step(place: str, do: str, at: datetime, fields: dict[str, Any], name: str | None) -> Outage | Steer | Sending:
+    if do == "outage":
+        outage = Outage.model_validate(fields)
+        if outage.until < at:
+            raise BadInput(f"{place}: the outage ends before it begins.")
+        return outage
+    if do == "sandbox":
+        from activities.gateways.sandbox import BEHAVIOURS
+
+        steer = Steer.model_validate({"account": name} | fields)
+        if steer.behaviour not in BEHAVIOURS:
+            raise BadInput(f"{place}: behaviour: expected one of {', '.join(BEHAVIOURS)}.")
+        return steer
+    if do not in COMMANDS:
+        close = get_close_matches(do, [*COMMANDS, "outage", "sandbox"], n=1)
+        raise BadInput(f"{place}: `{do[:64]}` is not a command" + (f"; did you mean `{close[0]}`?" if close else "."))
+    fields = with_targets(do, fields, name)
+    if not fields.get("all") and not any(target in fields for target in COMMANDS[do].targets):
+        raise BadInput(f"{place}: name its {COMMANDS[do].targets[0]}, or give the scenario an `id`.")
+    return Sending(do, fields)
+
+
+def with_targets(do: str, fields: dict[str, Any], name: str | None) -> dict[str, Any]:
+    """`name` is the account, and the subscription, wherever a command needs one and leaves it out."""
+    targets = COMMANDS[do].targets
+    needed = ["account"] if do == "subscribe" else []
+    if not fields.get("all") and not any(target in fields for target in targets):
+        needed.append(targets[0])
+    return dict.fromkeys(needed if name else (), name) | fields
+
+
+def _as_json(value: Any) -> Any:
+    """TOML has dates of its own. One without an offset is UTC, as all billing instants are."""
+    match value:
+        case datetime():
+            return rfc3339(value if value.tzinfo else value.replace(tzinfo=UTC))
+        case date():
+            return f"{value.isoformat()}T00:00:00Z"
+        case dict():
+            return {name: _as_json(item) for name, item in value.items()}
+        case list():
+            return [_as_json(item) for item in value]
+        case str() | int():
+            return value
+    return str(value)

@@ -1,0 +1,41 @@
+"""Registering Duebook's search attributes. A workflow that sets an unknown one would stall."""
+
+from temporalio.api.enums.v1 import IndexedValueType
+from temporalio.api.operatorservice.v1 import AddSearchAttributesRequest, ListSearchAttributesRequest
+from temporalio.client import Client
+from temporalio.service import RPCError, RPCStatusCode
+
+from duebook.addresses import SEARCH_ATTRIBUTES
+from duebook.errors import Unavailable
+
+_WANTED = {
+    name: IndexedValueType.Value(f"INDEXED_VALUE_TYPE_{kind.upper()}") for name, kind in SEARCH_ATTRIBUTES.items()
+}
+
+
+async def ensure_search_attributes(temporal: Client) -> None:
+    try:
+        await _register(temporal)
+    except RPCError as error:
+        if error.status == RPCStatusCode.NOT_FOUND:
+            raise Unavailable(f"Temporal has no namespace {temporal.namespace}; create it first.") from None
+        # Temporal Cloud has no operator API, and another worker may have been first. A search shows if they are there.
+    probes = {"Keyword": '"x"', "Datetime": '"2000-01-01T00:00:00Z"'}
+    try:
+        await temporal.count_workflows(
+            " AND ".join(f"{name} = {probes[kind]}" for name, kind in SEARCH_ATTRIBUTES.items())
+        )
+    except RPCError as error:
+        if error.status != RPCStatusCode.INVALID_ARGUMENT:
+            raise Unavailable(f"Temporal turned the worker down: {error.message}") from None
+        needed = ", ".join(f"{name} ({kind})" for name, kind in SEARCH_ATTRIBUTES.items())
+        raise Unavailable(f"Add these search attributes to the namespace {temporal.namespace}: {needed}.") from None
+
+
+async def _register(temporal: Client) -> None:
+    operator, namespace = temporal.operator_service, temporal.namespace
+    known = (await operator.list_search_attributes(ListSearchAttributesRequest(namespace=namespace))).custom_attributes
+    if wrong := next((name for name in _WANTED if name in known and known[name] != _WANTED[name]), None):
+        raise Unavailable(f"The search attribute {wrong} must be of type {SEARCH_ATTRIBUTES[wrong]}.")
+    if missing := {name: kind for name, kind in _WANTED.items() if name not in known}:
+        await operator.add_search_attributes(AddSearchAttributesRequest(namespace=namespace, search_attributes=missing))

@@ -1,0 +1,66 @@
+"""Duebook's two Temporal workers: one for money, and one for mail."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from datetime import timedelta
+
+from temporalio.client import Client
+from temporalio.worker import UnsandboxedWorkflowRunner, Worker
+
+from activities.definitions import billing_activities, mail_activities
+from activities.interceptor import Discretion
+from activities.names import mail_queue
+from activities.world import World
+from duebook.addresses import TASK_QUEUE
+from runtime.search_attributes import ensure_search_attributes
+from workflows.account import Account, Seller
+from workflows.payloads import CONVERTER
+from workflows.record import Record
+from workflows.subscription import Subscription
+
+WORKFLOWS = (Subscription, Account, Seller, Record)
+MAIL_THREADS = 2
+GRACE = timedelta(seconds=15)
+"""On shutdown, how long activities get to finish: longer than a gateway call."""
+
+
+def workflow_runner() -> UnsandboxedWorkflowRunner:
+    # The sandbox would cost time and memory for each workflow. Import rules and replayed histories keep them pure.
+    return UnsandboxedWorkflowRunner()
+
+
+@asynccontextmanager
+async def working(temporal: Client, world: World) -> AsyncIterator[None]:
+    """Run both workers for the length of the block."""
+    await asyncio.to_thread(world.prepare_to_bill)
+    await ensure_search_attributes(temporal)
+    temporal = Client(**{**temporal.config(), "data_converter": CONVERTER})  # type: ignore[arg-type]
+    threads = world.settings.threads
+    with ThreadPoolExecutor(2 * threads, "billing") as billing, ThreadPoolExecutor(MAIL_THREADS, "mail") as mail:
+        money = Worker(
+            temporal,
+            task_queue=TASK_QUEUE,
+            workflows=WORKFLOWS,
+            workflow_runner=workflow_runner(),
+            activities=billing_activities(world),
+            activity_executor=billing,
+            max_concurrent_activities=threads,
+            max_concurrent_local_activities=threads,
+            interceptors=[Discretion()],
+            graceful_shutdown_timeout=GRACE,
+            # After a worker dies, this is how long its workflows wait before another takes them.
+            sticky_queue_schedule_to_start_timeout=timedelta(seconds=5),
+        )
+        post = Worker(
+            temporal,
+            task_queue=mail_queue(TASK_QUEUE),
+            activities=mail_activities(world),
+            activity_executor=mail,
+            max_concurrent_activities=MAIL_THREADS,
+            interceptors=[Discretion()],
+            graceful_shutdown_timeout=GRACE,
+        )
+        async with money, post:
+            yield

@@ -1,0 +1,89 @@
+"""How commands reach a workflow. Handlers only enqueue; the loop works and answers."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from temporalio import workflow
+from temporalio.common import RawValue
+from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
+
+from activities.messages import Message, Refusal
+from duebook.commands import COMMANDS, Command
+from duebook.state import Answer
+from workflows.payloads import message
+
+
+@dataclass(frozen=True)
+class Waiting:
+    message: Message
+    reply: asyncio.Future[Answer | Refusal]
+
+
+def refusal_error(refusal: Refusal) -> ApplicationError:
+    benign = ApplicationErrorCategory.BENIGN
+    return ApplicationError(refusal.message, type=refusal.code.value, non_retryable=True, category=benign)
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self.inbox: deque[Waiting] = deque()
+        self._signals = 0
+
+    def enqueue(self, sending: str, name: str, arguments: Sequence[Any]) -> Waiting:
+        """A sending is named for its place in the history, so it keeps its name if a workflow task is run again."""
+        waiting = Waiting(message(f"{workflow.info().run_id}/{sending}", name, arguments), asyncio.Future())
+        self.inbox.append(waiting)
+        return waiting
+
+    def signalled(self, name: str, arguments: Sequence[Any]) -> None:
+        self._signals += 1
+        self.enqueue(f"signal/{self._signals}", name, arguments)
+
+    async def updated(self, name: str, arguments: Sequence[Any]) -> dict[str, Any]:
+        update = workflow.current_update_info()
+        assert update
+        reply = await self.enqueue(f"update/{update.id}", name, arguments).reply
+        if isinstance(reply, Refusal):
+            raise refusal_error(reply)
+        return reply.model_dump(mode="json", exclude_none=True)
+
+    # A name that is no command of this workflow is refused in the books, like any other mistake.
+    @workflow.signal(dynamic=True)
+    def other_signal(self, name: str, arguments: Sequence[RawValue]) -> None:
+        self.signalled(name, _plain(arguments))
+
+    @workflow.update(dynamic=True)
+    async def other_update(self, name: str, arguments: Sequence[RawValue]) -> dict[str, Any]:
+        return await self.updated(name, _plain(arguments))
+
+
+def _plain(arguments: Sequence[RawValue]) -> list[Any]:
+    return workflow.payload_converter().from_payloads([argument.payload for argument in arguments])
+
+
+Taker = TypeVar("Taker", bound=type[Inbox])
+
+
+def takes(wanted: Callable[[type[Command]], bool]) -> Callable[[Taker], Taker]:
+    """Give a workflow an update and a signal for each of these commands, by name, so that the Web UI lists them."""
+
+    def add_handlers(cls: Taker) -> Taker:
+        for command in filter(wanted, COMMANDS.values()):
+            _add_handlers(cls, command.do, command.__doc__)
+        return cls
+
+    return add_handlers
+
+
+def _add_handlers(cls: type[Inbox], name: str, description: str | None) -> None:
+    def signal(self: Inbox, *arguments: Any) -> None:
+        self.signalled(name, arguments)
+
+    async def update(self: Inbox, *arguments: Any) -> dict[str, Any]:
+        return await self.updated(name, arguments)
+
+    setattr(cls, f"signal_{name}", workflow.signal(name=name, description=description)(signal))
+    setattr(cls, f"update_{name}", workflow.update(name=name, description=description)(update))

@@ -1,0 +1,212 @@
+"""The loop that every billing workflow runs: take what is due, then a command, and otherwise wait."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+from pydantic import ValidationError
+from temporalio import workflow
+from temporalio.common import RetryPolicy
+from temporalio.exceptions import ActivityError, ApplicationError
+
+from activities.messages import Delivery, Mark, Message, Standing, Turn, Visit
+from activities.names import SEND_NOTICES, AtGateway, OnBooks, mail_queue
+from duebook.errors import Code
+from rules.steps import Do, Step
+from workflows import display
+from workflows.inbox import Inbox
+
+# Only the books' own troubles are retried. A gateway's are answers, and asking it again is a step with a timer.
+UNTIL_IT_WORKS = RetryPolicy(
+    initial_interval=timedelta(milliseconds=30), backoff_coefficient=1.5, maximum_interval=timedelta(minutes=2)
+)
+BOOKS_TIMEOUT = timedelta(seconds=60)
+GATEWAY_TIMEOUT = timedelta(seconds=20)
+MAIL_TIMEOUT = timedelta(minutes=10)
+SHORTEST_TIMER = timedelta(milliseconds=100)
+"""Keeps the loop from spinning when a worker's clock is behind the server's."""
+
+
+class Loop(Inbox):
+    standing: Standing
+
+    def __init__(self, arguments: Sequence[Any]) -> None:
+        super().__init__()
+        self.name = workflow.info().workflow_id
+        self.standing = Standing(now=workflow.now(), seen=_carried_mark(arguments))
+        self.stale = True
+        """The books may have changed since they were last read."""
+        self.idle = False
+        self.mail_waits = False
+        self.mailing: asyncio.Task[None] | None = None
+        self.timer: tuple[Step, asyncio.Task[None]] | None = None
+
+    async def take(self, step: Step) -> None:
+        """The steps of a round, which any workflow may run."""
+        match step.do:
+            case Do.CHARGE:
+                await self.at_gateway(AtGateway.CHARGE, step)
+            case Do.REFUND:
+                await self.at_gateway(AtGateway.REFUND, step)
+            case Do.ASK:
+                await self.at_gateway(AtGateway.ASK_GATEWAY, step)
+            case _:
+                raise RuntimeError(f"This release has no step {step.do}; a worker of a later one must take it.")
+
+    def wants_new_run(self) -> bool:
+        return workflow.info().is_continue_as_new_suggested()
+
+    async def serve(self) -> None:
+        """Returns when there is nothing left to wait for."""
+        while True:
+            if self.inbox and not self.standing.due:
+                await self._take_command()
+            elif self.stale:
+                await self._on_books(OnBooks.LOAD, Visit(workflow=self.name, seen=self.standing.seen), None)
+            elif step := self.standing.due:
+                await self.take(step)
+            elif await self._rest():
+                return
+
+    async def _take_command(self) -> None:
+        waiting = self.inbox[0]
+        if reply := (await self.deliver(waiting.message)).reply:
+            self.inbox.popleft()
+            waiting.reply.set_result(reply)
+
+    async def deliver(self, message: Message) -> Standing:
+        delivery = Delivery(workflow=self.name, seen=self.standing.seen, message=message)
+        await self._on_books(OnBooks.TAKE_COMMAND, delivery, message.name[:64])
+        return self.standing
+
+    async def _rest(self) -> bool:
+        """The one place where a workflow waits. True when it is over."""
+        self._send_mail()
+        leaving = self.standing.finished or self.wants_new_run()
+        self.idle = True
+        if leaving and not self.mailing:
+            await workflow.wait_condition(lambda: workflow.all_handlers_finished() or self._has_work())
+            if not self._has_work():
+                return self._leave()
+        else:
+            self.show()
+            self._set_timer()
+            await workflow.wait_condition(lambda: self._has_work() or self._rang() or self._mailed())
+        self.idle = False
+        if self._mailed():
+            self.mailing = None
+        if self.timer and self._rang():
+            step, self.timer = self.timer[0], None
+            await self.take(step)
+        return False
+
+    def _has_work(self) -> bool:
+        return bool(self.inbox) or self.stale
+
+    def _rang(self) -> bool:
+        return self.timer is not None and self.timer[1].done()
+
+    def _mailed(self) -> bool:
+        return self.mailing is not None and self.mailing.done()
+
+    def _leave(self) -> bool:
+        if self.standing.finished:
+            self.show()
+            return True
+        workflow.continue_as_new(args=[None, self.standing.seen], search_attributes=display.hand_on(self.standing))
+
+    def show(self) -> None:
+        display.index(display.attributes(self.standing))
+
+    def _set_timer(self) -> None:
+        """On a test clock time stands still, and `tick` takes the timer's place. Nothing else differs."""
+        step = None if self.standing.on_test_clock else self.standing.next
+        if self.timer and self.timer[0] != step:
+            self.timer[1].cancel()
+            self.timer = None
+        if step and not self.timer:
+            sleep = workflow.sleep(max(step.at - workflow.now(), SHORTEST_TIMER), summary=step.label)
+            self.timer = (step, asyncio.create_task(sleep))
+
+    def _send_mail(self) -> None:
+        if self.mail_waits and not self.mailing:
+            self.mail_waits, self.mailing = False, asyncio.create_task(self._mail())
+
+    async def _mail(self) -> None:
+        # The notices are safe in the outbox, and the Schedule sends what is left.
+        with suppress(ActivityError):
+            await workflow.execute_activity(
+                SEND_NOTICES,
+                self.name,
+                result_type=int,
+                task_queue=mail_queue(workflow.info().task_queue),
+                schedule_to_close_timeout=MAIL_TIMEOUT,
+                start_to_close_timeout=MAIL_TIMEOUT / 10,
+                summary="Send notices",
+            )
+
+    async def on_books(self, activity: OnBooks, step: Step) -> None:
+        await self._on_books(activity, Turn(workflow=self.name, seen=self.standing.seen, step=step), step.label)
+
+    async def _on_books(self, activity: OnBooks, visit: Visit, label: str | None) -> None:
+        self.stale = False
+        await self._note(await self._local(activity, visit, Standing, label))
+
+    async def at_gateway(self, activity: AtGateway, step: Step) -> None:
+        self.stale = False
+        standing = await workflow.execute_activity(
+            activity.value,
+            Turn(workflow=self.name, seen=self.standing.seen, step=step),
+            result_type=Standing,
+            start_to_close_timeout=GATEWAY_TIMEOUT,
+            retry_policy=UNTIL_IT_WORKS,
+            summary=step.label,
+        )
+        await self._note(standing)
+
+    async def _local(self, activity: OnBooks, argument: Any, result: type, label: str | None) -> Any:
+        return await workflow.execute_local_activity(
+            activity.value,
+            argument,
+            result_type=result,
+            start_to_close_timeout=BOOKS_TIMEOUT,
+            retry_policy=UNTIL_IT_WORKS,
+            local_retry_threshold=timedelta(seconds=5),
+            summary=label,
+        )
+
+    async def _note(self, standing: Standing) -> None:
+        self.standing, self.mail_waits = standing, standing.mail
+        workflow.set_current_details(display.details(standing))
+        more = standing.wake
+        while more:
+            more = await self._local(OnBooks.WAKE_OTHERS, self.name, bool, None)
+
+    @workflow.signal(description="Read the books again. Harmless at any time.")
+    def wake(self, *_: Any) -> None:
+        self.stale = True
+
+    @workflow.update(description="Take every step that is due, and then answer. It advances test clocks.")
+    async def tick(self, *_: Any) -> None:
+        self.stale = True
+        await workflow.wait_condition(lambda: self.idle and not self.stale)
+
+    @workflow.query(description="The status, seats, period and sum due.")
+    def state(self, *_: Any) -> dict[str, Any]:
+        if self.standing.state is None:
+            raise ApplicationError(f"The books have nothing on {self.name}.", type=Code.NOT_FOUND.value)
+        return self.standing.state.model_dump(mode="json", exclude_none=True)
+
+    @workflow.query(description="The next few steps.")
+    def forecast(self, *_: Any) -> list[dict[str, Any]]:
+        return [step.upcoming().model_dump(mode="json", exclude_none=True) for step in self.standing.forecast]
+
+
+def _carried_mark(arguments: Sequence[Any]) -> Mark | None:
+    """A new run gets no command, and then the last event that the run before it saw."""
+    if workflow.info().continued_run_id and len(arguments) == 2:
+        with suppress(ValidationError):
+            return Mark.model_validate(arguments[1])
+    return None

@@ -1,0 +1,81 @@
+"""A subscription's whole life: bought, renewed, failed over, dunned, recovered.
+
+The books say which milestone is next, the loop sleeps on a durable timer until then, and `take` does it.
+"""
+
+from typing import Any
+
+from temporalio import workflow
+
+from activities.messages import Refusal
+from activities.names import OnBooks
+from duebook.state import Status, SubscriptionState
+from rules.steps import Do, Step
+from workflows.inbox import refusal_error, takes
+from workflows.loop import Loop
+
+
+@workflow.defn(name="Subscription")
+@takes(lambda command: "subscription" in command.targets)
+class Subscription(Loop):
+    @workflow.init
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(arguments)
+        self.renewed = self.ever_live = False
+        given = arguments and arguments[0] is not None
+        self.purchase = self.enqueue("start", "subscribe", arguments) if given else None
+
+    @workflow.run
+    async def run(self, *arguments: Any) -> None:
+        """The input is the `subscribe` command. Without one, the workflow carries on from the books."""
+        await self.serve()
+        if self.purchase and not self.ever_live:
+            await self._fail_if_never_bought()
+
+    async def take(self, step: Step) -> None:
+        match step.do:
+            case Do.ADVANCE_NOTICE:
+                await self.on_books(OnBooks.ANNOUNCE_RENEWAL, step)
+            case Do.RENEW:
+                # The invoice opens a round. Its steps follow: charge the primary, then each secondary, until one pays.
+                await self.on_books(OnBooks.ISSUE_INVOICE, step)
+                self.renewed = True
+            case Do.PAUSE | Do.CANCEL:
+                await self.on_books(OnBooks.CLOSE_PERIOD, step)
+
+            # If none pays, grace begins. A payment at any point below makes the subscription active again.
+            case Do.RETRY:
+                await self.on_books(OnBooks.START_ROUND, step)
+            case Do.SUSPEND | Do.SUSPEND_PERMANENTLY if step.round_first:
+                await self.on_books(OnBooks.START_ROUND, step)
+            case Do.SUSPEND:
+                await self.on_books(OnBooks.SUSPEND, step)
+            case Do.FINAL_WARNING:
+                await self.on_books(OnBooks.GIVE_FINAL_WARNING, step)
+            case Do.SUSPEND_PERMANENTLY:
+                await self.on_books(OnBooks.SUSPEND_PERMANENTLY, step)
+
+            case _:
+                await super().take(step)
+
+    def wants_new_run(self) -> bool:
+        """Once for each paid period, so that a history stays short and tells one month's story."""
+        state = self.standing.state
+        active = isinstance(state, SubscriptionState) and state.status is Status.ACTIVE
+        return (self.renewed and active and not self.standing.attention) or super().wants_new_run()
+
+    def show(self) -> None:
+        state = self.standing.state
+        self.ever_live |= isinstance(state, SubscriptionState) and state.status.running
+        super().show()
+
+    async def _fail_if_never_bought(self) -> None:
+        assert self.purchase
+        reply = self.purchase.reply.result()
+        if not isinstance(reply, Refusal) and reply.outcome == "pending":
+            # It lapsed later. Delivering it again gives its outcome; commands may arrive meanwhile.
+            again = self.enqueue("start", "subscribe", [self.purchase.message.payload])
+            await self.serve()
+            reply = again.reply.result()
+        if isinstance(reply, Refusal):
+            raise refusal_error(reply)
