@@ -1,4 +1,4 @@
-"""Sending the notices that wait in the outbox. A mail may be handed over twice, with one Message-ID, but is never lost."""
+"""Sending what waits in the outbox. A mail may be handed over twice, with one Message-ID, but is never lost."""
 
 from datetime import timedelta
 
@@ -24,7 +24,7 @@ log = structlog.get_logger()
 
 
 def send_notices(world: World, owner: str | None, *, most: int = 200) -> int:
-    """Send one workflow's new notices; or without an `owner`, whatever has been left. Gives how many were dealt with."""
+    """Send one workflow's new notices, or with no `owner` whatever has been left. Gives how many were dealt with."""
     for done in range(most):
         with writing(world, "outbox", "send_notices") as tx:
             notice = _lease(tx, owner)

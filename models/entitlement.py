@@ -33,5 +33,5 @@ def entitlement(connection: Connection, account: str, user: str | None) -> Entit
     # Rows come oldest first, so an id's latest life is the one that counts.
     latest = {name: Status(state).access for name, state, _ in rows if name and state != Status.PENDING}
     products = {product for _, state, product in rows if product and Status(state).access == "full"}
-    access = next((access for access in _BEST_FIRST if access in latest.values()), "limited")
+    access: Access = next((access for access in _BEST_FIRST if access in latest.values()), "limited")
     return Entitlement(access=access, products=tuple(sorted(products)))

@@ -35,7 +35,7 @@ class Invoice(SQLModel, Numbered, table=True):
     )
 
     serial: str = Field(primary_key=True)
-    number: str | None = Field(None, unique=True)
+    number: str | None = Field(default=None, unique=True)
     sequence: int | None = big(None)
     """The number's digits."""
     debt: str = Field(unique=True)
@@ -95,7 +95,7 @@ class CreditNote(SQLModel, Numbered, table=True):
     __tablename__ = "credit_notes"
 
     serial: str = Field(primary_key=True)
-    number: str | None = Field(None, unique=True)
+    number: str | None = Field(default=None, unique=True)
     sequence: int | None = big(None)
     invoice: str = Field(index=True)
     """The invoice's serial."""

@@ -44,7 +44,7 @@ def _in_period(life: Life, policy: Policy, now: datetime) -> Step:
     if not terms.will_renew:
         owed = closing(terms, life.tax, policy)
         do, label = (Do.CANCEL, "Cancel") if terms.cancelling else (Do.PAUSE, "Pause")
-        return Step(do=do, at=end, label=f"{label} at the period's end", amount=owed and owed.total)
+        return Step(do=do, at=end, label=f"{label} at the period's end", amount=owed.total if owed else None)
     total = renewal(terms, life.tax, policy)[1].total
     if not terms.noticed and now < end:
         return Step(do=Do.ADVANCE_NOTICE, at=notice_time(terms, policy), label="Advance notice", amount=total)

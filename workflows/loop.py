@@ -112,10 +112,10 @@ class Loop(Inbox):
         return self.mailing is not None and self.mailing.done()
 
     def _leave(self) -> bool:
-        if self.standing.finished:
-            self.show()
-            return True
-        workflow.continue_as_new(args=[None, self.standing.seen], search_attributes=display.hand_on(self.standing))
+        if not self.standing.finished:
+            workflow.continue_as_new(args=[None, self.standing.seen], search_attributes=display.hand_on(self.standing))
+        self.show()
+        return True
 
     def show(self) -> None:
         display.index(display.attributes(self.standing))

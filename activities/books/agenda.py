@@ -149,7 +149,8 @@ def _method_steps(tx: Transaction, account: Account) -> Iterator[Step]:
         if not any(round_.purpose == "fee" for round_ in rounds_paid_by(tx.session, account.id)):
             yield Step(do=Do.REMOVE_METHODS, at=account.deleted_at, label="Remove the payment methods")
     elif account.primary_method and (card := tx.row(Method, account.primary_method)).kind == "card" and card.expires:
-        if at := next_expiry_notice(card.expires, tx.policy.notices, done_to=account.expiry_noticed_to, now=tx.now):
+        at = next_expiry_notice(card.expires, tx.policy.notices, done_to=account.expiry_noticed_to, now=tx.now)
+        if at:
             yield Step(do=Do.CARD_EXPIRY, at=at, label=f"Expiry notice for {card.id}")
     undecided = select(Attempt.id).where(Attempt.account == account.id, col(Attempt.state) == "undecided")
     busy = undecided.where(Attempt.method_serial == Method.serial).exists()

@@ -48,7 +48,7 @@ def uninvoiced_month(tx: Transaction, account: Account) -> Period | None:
     """The earliest month that has collections and no fee invoice."""
     waiting = select(Collection.at).where(Collection.account == account.id, col(Collection.invoice).is_(None))
     first = tx.session.exec(waiting.order_by(col(Collection.at)).limit(1)).first()
-    return first and month_of(first)
+    return month_of(first) if first else None
 
 
 def issue_fee_invoices(tx: Transaction, account: Account) -> None:

@@ -31,7 +31,8 @@ def named_method(tx: Transaction, account: Account, given: str | fields.Method) 
         return stored[given]
     if len(stored.keys() | {given.id}) > MAX_METHODS:
         raise Refused(Code.INVALID, f"An account may have at most {MAX_METHODS} payment methods.")
-    details = dict(given) | {"gateway": _gateway_for(tx, account, given)}
+    details = given.model_dump()
+    details["gateway"] = _gateway_for(tx, account, given)
     return tx.add(Method(serial=new_id("mtd"), account=account.id, state="trial", **details))
 
 

@@ -55,7 +55,7 @@ def next_invoice(tx: Transaction, subscription: Subscription) -> Quote | None:
     if not subscription.status.running:
         return None
     bill = next_bill(subscription.terms, tax_of(tx, tx.account(subscription.account)), tx.policy)
-    return bill and quote(bill).model_copy(update={"at": subscription.terms.period.end})
+    return quote(bill).model_copy(update={"at": subscription.terms.period.end}) if bill else None
 
 
 def _charge(tx: Transaction, round_: Round) -> Quote:
@@ -71,7 +71,7 @@ def _sum(round_: Round) -> Quote:
 
 def quote(bill: Bill) -> Quote:
     lines = tuple(
-        QuoteLine(**dict(line) | {"unit_price": str(line.unit_price), "amount": str(line.amount)})
+        QuoteLine.model_validate(dict(line) | {"unit_price": str(line.unit_price), "amount": str(line.amount)})
         for line in bill.lines
     )
     return Quote(currency=bill.currency, total=str(bill.total), tax=str(bill.tax_amount), lines=lines)

@@ -50,7 +50,10 @@ def invoices_of(tx: Transaction, round_: Round) -> list[Invoice]:
 def next_method(tx: Transaction, round_: Round) -> Method | None:
     """The method to try now. None if the round has ended, or waits for a release."""
     if round_.purpose == "refund":
-        return tx.row(Method, round_.only) if round_.only else _refund_offline(tx, round_)
+        if round_.only:
+            return tx.row(Method, round_.only)
+        _refund_offline(tx, round_)
+        return None
     if round_.purpose not in ("purchase", "fee"):
         # Invoices may have been paid by hand or voided since the last attempt.
         invoices = invoices_of(tx, round_)
@@ -196,7 +199,7 @@ def invoices_paid(tx: Transaction, payer: str, invoices: Sequence[Invoice], atte
         invoice_settled(tx, invoice)
     facts = Facts(
         amount=attempt.amount if attempt else invoices[0].amount,
-        method=attempt and method_shown(tx, attempt),
+        method=method_shown(tx, attempt) if attempt else None,
         purchase=invoices[0].kind == "purchase",
     )
     notify(tx, "receipt", payer, facts, invoices=invoices)

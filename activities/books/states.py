@@ -21,10 +21,10 @@ def subscription_state(tx: Transaction, subscription: Subscription) -> Subscript
         next_cycle=terms.next_cycle,
         seats=terms.usable,
         next_seats=terms.wanted,
-        period_start=period and period.start,
-        period_end=period and period.end,
+        period_start=period.start if period else None,
+        period_end=period.end if period else None,
         cancel_at=period.end if period and terms.cancelling else None,
-        overdue_since=subscription.dunning and subscription.dunning.since,
+        overdue_since=subscription.dunning.since if subscription.dunning else None,
         amount_due=str(Money.total((invoice.amount for invoice in unpaid), terms.currency)),
         currency=terms.currency,
     )

@@ -3,6 +3,7 @@
 import json
 import re
 from hashlib import sha256
+from typing import Any
 
 from sqlmodel import col, select
 
@@ -167,7 +168,7 @@ def refuse(world: World, delivery: Delivery, refused: Refused, command: Command 
             if command:
                 tx.origin = Origin(cause=command.do, by=command.by, actor=command.actor)
             subscription = workflow.name if workflow.kind == "subscription" else None
-            why = {"code": refused.code.value, "message": refused.message}
+            why: dict[str, Any] = {"code": refused.code.value, "message": refused.message}
             reason = getattr(command, "reason", None)
             tx.emit(EventType.COMMAND_REFUSED, account, subscription, command=_name(message), reason=reason, **why)
             result = tx.add(Result(target=UNKEYED, key=message.id, delivery=message.id, at=tx.now, **why))

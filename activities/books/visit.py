@@ -53,8 +53,8 @@ class Stay:
 
     def state(self, agenda: Agenda) -> State | None:
         if self.workflow.kind == "subscription":
-            return agenda.subscription and subscription_state(self.tx, agenda.subscription)
-        return agenda.account and account_state(self.tx, agenda.account)
+            return subscription_state(self.tx, agenda.subscription) if agenda.subscription else None
+        return account_state(self.tx, agenda.account) if agenda.account else None
 
     def standing(self, agenda: Agenda | None = None, state: State | None = None) -> Standing:
         """Ends the transaction's work."""

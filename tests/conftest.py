@@ -1,0 +1,79 @@
+"""Real servers, started once for each test process. Each test gets a namespace and books of its own."""
+
+import os
+from contextlib import AsyncExitStack
+from datetime import timedelta
+from uuid import uuid4
+
+import pytest
+from hypothesis import settings as hypothesis_settings
+from temporalio.api.workflowservice.v1 import RegisterNamespaceRequest
+from temporalio.client import Client
+
+from activities.config import load_policy
+from activities.paper.printer import Printer
+from activities.settings import Settings
+from runtime.rehearsal import rehearsing
+from runtime.temporal_server import TemporalServer
+from tests.servers.postgres import PostgresServer
+from tests.story import Story, instant
+
+hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis_settings.load_profile("seeded")
+
+# A developer's own settings must not reach the tests: they may name live gateways.
+for name in [name for name in os.environ if name.startswith(("DUEBOOK_", "TEMPORAL_"))]:
+    if name != "DUEBOOK_TEMPORAL_PROGRAM":
+        del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def temporal_server():
+    with TemporalServer(Settings()) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with PostgresServer() as server:
+        yield server
+
+
+@pytest.fixture
+async def temporal(temporal_server):
+    """A client on a new namespace. For another process, set TEMPORAL_ADDRESS and TEMPORAL_NAMESPACE from it."""
+    client = await Client.connect(temporal_server.address, namespace=f"test-{uuid4().hex[:12]}")
+    request = RegisterNamespaceRequest(namespace=client.namespace)
+    request.workflow_execution_retention_period.FromTimedelta(timedelta(days=1))
+    await client.workflow_service.register_namespace(request)
+    return client
+
+
+@pytest.fixture(scope="session")
+def printer():
+    """One for all stories, since a PDF process takes a second to start."""
+    printer = Printer()
+    yield printer
+    printer.close()
+
+
+@pytest.fixture
+async def tell(temporal, tmp_path, printer):
+    """`await tell(config={...}, database_url=...)` gives a Story. Its clock starts on 2027-01-01."""
+    async with AsyncExitStack() as stack:
+
+        async def begin(config=None, *, start="2027-01-01", **settings):
+            books = Settings(home=tmp_path / "home", **settings)
+            rehearsal = await stack.enter_async_context(
+                rehearsing(temporal, books, load_policy(changes=config), instant(start))
+            )
+            rehearsal.world.printer = printer
+            stack.callback(vars(rehearsal.world).pop, "printer")
+            return Story(rehearsal)
+
+        yield begin
+
+
+@pytest.fixture
+async def story(tell):
+    return await tell()
