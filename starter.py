@@ -4,8 +4,10 @@ import sys
 
 
 def main() -> None:
-    from cli.app import main as run
-
+    try:
+        from cli.app import main as run
+    except KeyboardInterrupt:
+        sys.exit(130)
     sys.exit(run())
 
 

@@ -1,36 +1,131 @@
 """The `duebook` command. A subcommand's module is loaded only when it is called, so that each starts fast."""
 
+import os
 import sys
 from collections.abc import Sequence
+from difflib import get_close_matches
 from importlib import import_module
 
 import typer
 
-from duebook.errors import BadInput, DuebookError
+from cli.overview import BILLING_COMMANDS, overview
+from cli.terminal import complain, tolerate_any_locale
+from duebook.errors import BadInput, DuebookError, Unavailable
 
 MODULES = {
-    "cli.simulate": ("simulate",),
-    "cli.dev": ("dev",),
     "cli.demo": ("demo",),
+    "cli.dev": ("dev",),
+    "cli.simulate": ("simulate",),
+    "cli.worker": ("worker",),
     "cli.serve": ("serve", "webhooks"),
+    "cli.migrate": ("migrate",),
     "cli.recovery": ("reconcile", "recover"),
     "cli.moving": ("import", "export"),
     "cli.explain": ("explain",),
     "cli.sms": ("sms",),
+    "cli.show": ("show",),
+    "cli.lists": ("list",),
+    "cli.forecast": ("forecast",),
+    "cli.events": ("events",),
+    "cli.invoice": ("invoice",),
+    "cli.clocks": ("clock", "sandbox"),
+    "cli.send": ("send",),
+    "cli.commands": BILLING_COMMANDS,
 }
 """Each has `register(app)`, which adds these subcommands."""
 
+DONE, REFUSED, WRONG_CALL, UNREACHABLE, FAULT = 0, 1, 2, 3, 4
+INTERRUPTED, PIPE_CLOSED = 130, 141
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
-    app.callback()(lambda: None)
-    called = [module for module, names in MODULES.items() if arguments and arguments[0] in names]
-    for module in called or MODULES:
-        import_module(module).register(app)
+    """Run one call and give its exit code. A subcommand ends otherwise than by 0 with an error, or `typer.Exit`."""
+    tolerate_any_locale()
     try:
-        app(arguments, prog_name="duebook")
-    except DuebookError as error:
-        print(error, file=sys.stderr)
-        return 2 if isinstance(error, BadInput) else 1
-    return 0
+        code = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        sys.stdout.flush()
+    except (KeyboardInterrupt, typer.Abort):
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more as it exits, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except Exception as error:
+        return _report(error)
+    return code
+
+
+def _dispatch(arguments: list[str]) -> int:
+    as_json = arguments[:1] == ["--json"]
+    name, *rest = arguments[as_json:] or ["--help"]
+    if name == "help" and rest:
+        name, rest = rest[0], [*rest[1:], "--help"]
+    if name in ("--help", "-h", "help"):
+        print(overview())
+        return DONE
+    if name == "--version":
+        from importlib.metadata import version
+
+        print(f"duebook {version('duebook')}")
+        return DONE
+    name = name.replace("_", "-")
+    if as_json:
+        rest.insert(rest.index("--") if "--" in rest else len(rest), "--json")
+    group = typer.main.get_command(_app_for(name))
+    try:
+        # Not by the group's own `main`, which would turn a closed pipe into the exit code of a refusal.
+        with group.make_context("duebook", [name, *rest]) as context:
+            group.invoke(context)
+    except typer.Exit as end:
+        return end.exit_code
+    except typer.TyperException as error:
+        message = error.format_message()
+        complain(message if message.startswith("Usage:") else f"{message.rstrip()} See `duebook {name} --help`.")
+        return WRONG_CALL
+    return DONE
+
+
+def _app_for(name: str) -> typer.Typer:
+    modules = {subcommand: module for module, names in MODULES.items() for subcommand in names}
+    if name not in modules:
+        close = get_close_matches(name.lower().lstrip("-"), modules, n=1)
+        hint = f"did you mean `{close[0]}`?" if close else "see `duebook --help`."
+        raise BadInput(f"`{name[:64]}` is not a subcommand; {hint}")
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
+    )
+    app.callback()(lambda: None)
+    module = import_module(modules[name])
+    if name in BILLING_COMMANDS:
+        module.register(app, name)
+    else:
+        module.register(app)
+    return app
+
+
+def _report(error: BaseException) -> int:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if not isinstance(error, DuebookError):
+        from cli.opening import in_our_words
+
+        if (known := in_our_words(error)) is None:
+            return _report_fault(error)
+        error = known
+    complain(str(error))
+    return WRONG_CALL if isinstance(error, BadInput) else UNREACHABLE if isinstance(error, Unavailable) else REFUSED
+
+
+def _report_fault(error: BaseException) -> int:
+    import structlog
+
+    from activities.logs import configure_logging, name_exception
+
+    if os.environ.get("DUEBOOK_LOG_LEVEL", "").lower() == "debug":
+        configure_logging("debug")
+        structlog.get_logger().error("command.failed", exc_info=error)
+    complain(f"Duebook met a fault of its own ({name_exception(error)}); DUEBOOK_LOG_LEVEL=debug shows where.")
+    return FAULT

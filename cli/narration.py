@@ -1,0 +1,141 @@
+"""Events as dated sentences."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any
+
+from activities import formats
+from cli.output import Style, counted, print_json, say
+from duebook.money import Money
+
+Entry = Mapping[str, Any]
+"""An event's JSON, or a line of the sandbox's log."""
+
+_SENTENCES: dict[str, tuple[str, Style]] = {
+    "command.accepted": ("{command}{who}{because}", "bold"),
+    "command.refused": ("{command}{who} refused: {message}", "bad"),
+    "account.opened": ("Account opened in {currency}", ""),
+    "account.updated": ("Account changed: {fields}", ""),
+    "account.deleted": ("Account deleted", "warn"),
+    "contact.set": ("Contact {email} set", ""),
+    "contact.removed": ("Contact {email} removed", ""),
+    "method.added": ("Method {method} added", ""),
+    "method.updated": ("Method {method} updated by its gateway", ""),
+    "method.primary": ("Method {method} is the primary", ""),
+    "method.removed": ("Method {method} removed", ""),
+    "method.detached": ("Method {method} detached at its gateway", "dim"),
+    "method.skipped": ("Method {method} passed over: {reason}", "warn"),
+    "subscription.price": ("A seat of {product} costs {price} {cycle} from the next renewal", ""),
+    "subscription.deadlines": ("Unless paid: suspension on {suspends_at}, for good on {ends_at}", "warn"),
+    "seats.changed": ("Usable seats of {product}: {usable}", ""),
+    "seats.prorated": ("{amount} for {quantity} × {product} waits for the next invoice: {working}", ""),
+    "seat.assigned": ("{user} has a seat of {product}", ""),
+    "seat.unassigned": ("{user} no longer has a seat of {product}", ""),
+    "invoice.paid": ("Invoice {invoice} paid", ""),
+    "invoice.voided": ("Invoice {invoice} voided: {reason}", "warn"),
+    "payment.succeeded": ("{amount} paid by {method}", "good"),
+    "payment.failed": ("{amount} declined on {method} ({reason}, {gateway_code})", "bad"),
+    "payment.pending": ("{amount} on {method} is undecided (attempt {attempt})", "warn"),
+    "payment.abandoned": ("{amount} on {method} never reached the gateway", "warn"),
+    "payment.blocked": ("{amount} on {method}: the gateway rejected the seller's set-up ({gateway_code})", "bad"),
+    "payment.returned": ("{amount} arrived late on {method}, and went back", "warn"),
+    "payment.reversed": ("{amount} of invoice {invoice} went back at the gateway", "warn"),
+    "refund.pending": ("A refund of {amount} to {method} is undecided", "warn"),
+    "refund.succeeded": ("{amount} of invoice {invoice} refunded to {method}, credit note {credit_note}", "good"),
+    "refund.failed": ("A refund of {amount} to {method} was turned down ({gateway_code})", "bad"),
+    "credits.changed": ("SMS credits: {balance}", ""),
+    "sms.recorded": ("Message {sms} is {status}", ""),
+    "fee.recorded": ("Collection {collection} recorded: {amount}", ""),
+    "billing.held": ("Billing held", "warn"),
+    "billing.released": ("Billing released", "good"),
+    "attention.needed": ("A person should look: {reason}", "bad"),
+    "mail.dropped": ("Mail not sent: {notice} ({reason})", "warn"),
+    "gateway.captured": ("The sandbox took {amount} from {method}", "dim"),
+    "gateway.refunded": ("The sandbox returned {amount} to {method}", "dim"),
+}
+_STATUSES: dict[str, tuple[str, Style]] = {
+    "active": ("Subscription active", "good"),
+    "grace": ("Subscription in grace: overdue, with full access", "warn"),
+    "suspended": ("Subscription suspended", "bad"),
+    "permanently_suspended": ("Subscription suspended for good", "bad"),
+}
+_ENVELOPE = ("id", "position", "at", "type", "cause", "account", "subscription", "by", "actor")
+
+
+def print_events(entries: Iterable[Entry], *, as_json: bool = False, named: bool = True) -> int:
+    """Under a heading for each day, and `named` by subscription or account. Gives how many there were."""
+    day, count = None, 0
+    for entry in entries:
+        count += 1
+        if as_json:
+            print_json(entry)
+            continue
+        at = datetime.fromisoformat(entry["at"])
+        if at.date() != day:
+            say(formats.day(at), style="bold")
+            day = at.date()
+        name = [entry.get("subscription") or entry.get("account") or "all accounts", ""] if named else []
+        say((f"  {at:%H:%M} ", "dim"), *name, sentence(entry))
+    return count
+
+
+def sentence(entry: Entry) -> tuple[str, Style]:
+    kind, words = entry["type"], _Words(entry)
+    if kind.startswith("notice."):
+        about = f" of {words['amount']}" if "amount" in entry else ""
+        return f"Mail to {words['to']}: {kind.removeprefix('notice.').replace('_', ' ')}{about}", "dim"
+    match kind:
+        case "subscription.status":
+            return _STATUSES.get(entry["status"], (f"Subscription {words['status']}", "warn"))
+        case "subscription.scheduled" if entry.get("cancel_at"):
+            return f"Ends on {words['cancel_at']}", "warn"
+        case "subscription.scheduled":
+            return f"From the next billing date: {seats(entry.get('next_seats', {}))}, {words['next_cycle']}", ""
+        case "invoice.issued":
+            return _issued(entry), ""
+        case "invoice.scheduled":
+            when = f"on {words['pay_at']}" if entry.get("pay_at") else "no longer"
+            return f"Invoice {entry['invoice']} will be paid automatically {when}", ""
+    if kind in _SENTENCES:
+        template, style = _SENTENCES[kind]
+        return template.format_map(words), style
+    return " ".join([kind, *(f"{name}={words[name]}" for name in entry if name not in _ENVELOPE)]), ""
+
+
+def money(amount: str, currency: str) -> str:
+    return formats.money(Money.parse(amount, currency))
+
+
+def seats(by_product: Mapping[str, int]) -> str:
+    return ", ".join(f"{number:,} × {product}" for product, number in by_product.items() if number) or "no seats"
+
+
+def _issued(entry: Entry) -> str:
+    totals = entry.get("totals") or {entry["currency"]: entry["total"]}
+    words, lines = _Words(entry), entry.get("lines", ())
+    covers = f", {words['period_start']} – {words['period_end']}" if "period_start" in entry else ""
+    if not covers and lines:
+        covers = f": {lines[0]['description'] if len(lines) == 1 else counted(len(lines), 'line')}"
+    total = " + ".join(money(amount, currency) for currency, amount in totals.items())
+    return f"Invoice {entry['invoice']} for {total} ({entry['kind']}{covers})"
+
+
+class _Words(dict[str, str]):
+    """An entry's fields as people read them."""
+
+    def __init__(self, entry: Entry) -> None:
+        self.entry = entry
+
+    def __missing__(self, name: str) -> str:
+        entry, value = self.entry, self.entry.get(name)
+        if name == "who":
+            return f" by {who}" if (who := entry.get("by") or entry.get("actor")) else ""
+        if name == "because":
+            return f": {entry['reason']}" if entry.get("reason") else ""
+        if value is None:
+            return "unknown"
+        if name == "amount" and "currency" in entry:
+            return money(value, entry["currency"])
+        if name.endswith("_at") or name.startswith("period_"):
+            return formats.day(datetime.fromisoformat(value))
+        return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

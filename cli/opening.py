@@ -1,0 +1,129 @@
+"""Opening the settings, the books and Temporal for a subcommand. What goes wrong becomes one sentence."""
+
+import asyncio
+import signal
+import sys
+import threading
+from collections.abc import Coroutine, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from duebook.errors import BadInput, DuebookError, Unavailable
+
+if TYPE_CHECKING:
+    from activities.settings import Settings
+    from activities.world import World
+    from duebook.client import Client
+
+WORKER_SECONDS = 4
+"""How long to wait for a worker that is just starting."""
+POLL_AGE_SECONDS = 75
+"""A worker asks for work at least once a minute, and Temporal remembers one that has gone for five."""
+T = TypeVar("T")
+
+
+def open_settings() -> "Settings":
+    from pydantic import ValidationError
+
+    from activities.settings import Settings
+    from duebook.fields import describe
+
+    try:
+        return Settings()
+    except ValidationError as error:
+        name, _, fault = describe(error).partition(": ")
+        raise BadInput(f"DUEBOOK_{name.upper()}: {fault}.") from None
+
+
+@contextmanager
+def open_world(settings: "Settings | None" = None, *, create: bool = True) -> Iterator["World"]:
+    """The books, with only warnings logged. Without `create`, embedded books that are not there yet are an error."""
+    settings = settings or open_settings()
+    if not create and not settings.database_url and not (settings.home / "books.db").exists():
+        raise Unavailable(
+            f"There are no books in {settings.home.absolute()}; "
+            "start `duebook dev` here, or set DUEBOOK_HOME or DUEBOOK_DATABASE_URL."
+        )
+    from activities.world import World
+
+    log_quietly(settings)
+    with World(settings) as world:
+        yield world
+
+
+def log_quietly(settings: "Settings") -> None:
+    """A short command logs only warnings, unless DUEBOOK_LOG_LEVEL asks for more."""
+    from activities.logs import configure_logging
+
+    configure_logging(settings.log_level if "log_level" in settings.model_fields_set else "warning")
+
+
+async def open_client(*, needs_worker: bool = False) -> "Client":
+    from duebook.client import Client
+
+    client = await Client.connect()
+    if needs_worker:
+        await require_worker(client)
+    return client
+
+
+async def require_worker(client: "Client") -> None:
+    """Ask before sending, so that nothing is left waiting for a worker that is not there."""
+    import time
+    from datetime import timedelta
+
+    from temporalio.api.enums.v1 import TaskQueueType
+    from temporalio.api.taskqueue.v1 import TaskQueue
+    from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
+
+    from duebook.addresses import TASK_QUEUE
+
+    request = DescribeTaskQueueRequest(
+        namespace=client.temporal.namespace,
+        task_queue=TaskQueue(name=TASK_QUEUE),
+        task_queue_type=TaskQueueType.TASK_QUEUE_TYPE_WORKFLOW,
+    )
+    give_up = time.monotonic() + WORKER_SECONDS
+    while time.monotonic() < give_up:
+        queue = await client.temporal.workflow_service.describe_task_queue(request, timeout=timedelta(seconds=5))
+        if any(time.time() - poller.last_access_time.seconds < POLL_AGE_SECONDS for poller in queue.pollers):
+            return
+        await asyncio.sleep(0.2)
+    raise Unavailable("No worker is running, so nothing was sent; start `duebook dev` or `duebook worker`.")
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    """Ctrl-C, SIGTERM and a closed terminal all cancel it, so that it cleans up, and then end the command."""
+
+    async def stoppable() -> T:
+        if (task := asyncio.current_task()) and threading.current_thread() is threading.main_thread():
+            for stop in (signal.SIGTERM, signal.SIGHUP):
+                if signal.getsignal(stop) != signal.SIG_IGN:
+                    asyncio.get_running_loop().add_signal_handler(stop, task.cancel)
+        return await work
+
+    try:
+        return asyncio.run(stoppable())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
+
+
+def in_our_words(error: BaseException) -> DuebookError | None:
+    """A library's error about something outside Duebook. A library that was never loaded raised nothing."""
+    if "sqlalchemy" in sys.modules:
+        from sqlalchemy import exc
+
+        if isinstance(error, exc.OperationalError | exc.InterfaceError | exc.TimeoutError):
+            return Unavailable("The database stopped answering; try again once it is back.")
+        if type(error) is exc.DatabaseError:
+            return Unavailable("The database cannot be read; it is damaged, or it has just gone away.")
+    if "temporalio" in sys.modules:
+        from temporalio.service import RPCError, RPCStatusCode
+
+        if isinstance(error, RPCError):
+            if error.status in (RPCStatusCode.UNAVAILABLE, RPCStatusCode.DEADLINE_EXCEEDED, RPCStatusCode.CANCELLED):
+                return Unavailable("Temporal stopped answering; try again once it is back.")
+            return Unavailable(f"Temporal turned the call down: {error.message}")
+    if isinstance(error, OSError) and error.strerror:
+        return BadInput(f"{error.filename or 'Cannot read or write'}: {error.strerror}.")
+    return None
