@@ -1,0 +1,55 @@
+"""A limit on every request's body, in size and in time."""
+
+import asyncio
+
+from starlette.requests import ClientDisconnect, Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from duebook.fields import MAX_COMMAND_BYTES
+from web.problems import problem
+
+MAX_WEBHOOK_BYTES = 1_048_576
+"""A gateway decides the size of its own deliveries."""
+BODY_SECONDS = 30
+_CLOSE = {"Connection": "close"}
+
+
+class BodyLimit:
+    """Reads the whole body before a route sees any of it, so that no route can forget the limit."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers = dict(scope.get("headers", ()))
+        if b"content-length" not in headers and b"transfer-encoding" not in headers:
+            return await self.app(scope, receive, send)
+        most = MAX_WEBHOOK_BYTES if scope["path"].startswith("/webhooks/") else MAX_COMMAND_BYTES
+        try:
+            body = (
+                await _read(Request(scope, receive), most) if int(headers.get(b"content-length", 0)) <= most else None
+            )
+        except ClientDisconnect:
+            return None
+        except TimeoutError:
+            slow = problem(408, "too_slow", f"The body did not arrive in {BODY_SECONDS} s.", headers=_CLOSE)
+            return await slow(scope, receive, send)
+        if body is None:
+            return await problem(413, "too_large", f"A body may have at most {most:,} bytes.")(scope, receive, send)
+        unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
+
+        async def replay() -> Message:
+            return unread.pop() if unread else await receive()
+
+        return await self.app(scope, replay, send)
+
+
+async def _read(request: Request, most: int) -> bytes | None:
+    """None as soon as it is too long."""
+    body = bytearray()
+    async with asyncio.timeout(BODY_SECONDS):
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > most:
+                return None
+    return bytes(body)
