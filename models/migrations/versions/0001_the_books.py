@@ -457,6 +457,7 @@ def upgrade() -> None:
         sa.Column("refund_of", sa.String(), nullable=True),
         sa.Column("only", sa.String(), nullable=True),
         sa.Column("keep_method", sa.Boolean(), nullable=False),
+        sa.Column("return_url", sa.String(), nullable=True),
         sa.Column("due_at", sa.DateTime(timezone=True), nullable=True),
         sa.Column("position", sa.Integer(), nullable=False),
         sa.Column("calls", sa.Integer(), nullable=False),
