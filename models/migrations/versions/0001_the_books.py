@@ -111,6 +111,28 @@ def upgrade() -> None:
         postgresql_where=sa.text("subscription IS NOT NULL"),
     )
     op.create_table(
+        "found",
+        sa.Column("gateway", sa.String(), nullable=False),
+        sa.Column("reference", sa.String(), nullable=False),
+        sa.Column("kind", sa.String(), nullable=False),
+        sa.Column("attempt", sa.String(), nullable=False),
+        sa.Column("account", sa.String(), nullable=True),
+        sa.Column("method", sa.String(), nullable=True),
+        sa.Column("debt", sa.String(), nullable=True),
+        sa.Column("invoices", sa.Text(), nullable=False),
+        sa.Column("more_invoices", sa.Boolean(), nullable=False),
+        sa.Column("refund_of", sa.String(), nullable=True),
+        sa.Column("currency", sa.String(), nullable=False),
+        sa.Column("minor", sa.BigInteger(), nullable=False),
+        sa.Column("at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("taken_by", sa.String(), nullable=True),
+        sa.Column("problem", sa.String(), nullable=True),
+        sa.Column("settled", sa.Boolean(), nullable=False),
+        sa.PrimaryKeyConstraint("gateway", "reference", name=op.f("pk_found")),
+    )
+    op.create_index(op.f("ix_found_attempt"), "found", ["attempt"], unique=False)
+    op.create_index(op.f("ix_found_debt"), "found", ["debt"], unique=False)
+    op.create_table(
         "holds",
         sa.Column("id", sa.String(), nullable=False),
         sa.Column("scope", sa.String(), nullable=False),
@@ -118,6 +140,7 @@ def upgrade() -> None:
         sa.Column("ended_at", sa.DateTime(timezone=True), nullable=True),
         sa.Column("reason", sa.String(), nullable=False),
         sa.Column("restored", sa.Boolean(), nullable=False),
+        sa.Column("restored_at", sa.DateTime(timezone=True), nullable=True),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_holds")),
     )
     op.create_index(op.f("ix_holds_scope"), "holds", ["scope"], unique=False)
@@ -149,6 +172,16 @@ def upgrade() -> None:
         sa.Column("code", sa.String(), nullable=True),
         sa.Column("message", sa.String(), nullable=True),
         sa.PrimaryKeyConstraint("target", "key", name=op.f("pk_results")),
+    )
+    op.create_table(
+        "skipped",
+        sa.Column("id", sa.String(), nullable=False),
+        sa.Column("series", sa.String(), nullable=False),
+        sa.Column("first", sa.BigInteger(), nullable=False),
+        sa.Column("last", sa.BigInteger(), nullable=False),
+        sa.Column("hold", sa.String(), nullable=False),
+        sa.Column("restored_at", sa.DateTime(timezone=True), nullable=False),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_skipped")),
     )
     op.create_table(
         "attempts",
