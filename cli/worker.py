@@ -1,0 +1,86 @@
+"""`duebook worker`."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, suppress
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cli.opening import open_settings, run
+
+if TYPE_CHECKING:
+    from activities.settings import Settings
+    from rules.policy import Policy
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(worker)
+
+
+def worker(
+    port: Annotated[
+        int | None, typer.Option(min=1, max=65_535, help="Serve /metrics, /healthz and /readyz on this port.")
+    ] = None,
+    host: Annotated[str, typer.Option(help="The address that --port listens on.")] = "127.0.0.1",
+) -> None:
+    """Run the workflows and activities until stopped. Any number may run at once.
+
+    TEMPORAL_ADDRESS and Temporal's other standard variables say where Temporal is.
+    """
+    with suppress(KeyboardInterrupt):
+        run(_work(open_settings(), host, port))
+
+
+async def _work(settings: "Settings", host: str, port: int | None) -> None:
+    import structlog
+
+    from activities.logs import configure_logging
+    from activities.world import World
+    from duebook.client import connect_temporal
+    from runtime.core_logs import relay_core_logs
+    from runtime.probes import answering_probes
+    from runtime.workers import working
+
+    configure_logging(settings.log_level)
+    relay_core_logs()
+    log = structlog.get_logger("worker")
+    async with AsyncExitStack() as stack:
+        world = stack.enter_context(World(settings))
+        warn_of_low_prices(world.policy)
+        temporal = await connect_temporal()
+        await stack.enter_async_context(working(temporal, world))
+        if port:
+            await stack.enter_async_context(answering_probes(world, temporal, host=host, port=port))
+        where = {"temporal": temporal.service_client.config.target_host, "namespace": temporal.namespace}
+        log.info("worker started", **where, books=world.db.place, gateways=sorted(world.gateways))
+        try:
+            await asyncio.Future()
+        finally:
+            log.info("worker stopping; running activities may finish")
+
+
+def warn_of_low_prices(policy: "Policy") -> None:
+    """They are no reason to stop billing everything else, but whoever buys at one is refused."""
+    import structlog
+
+    for key, price, minimum in _low_prices(policy):
+        structlog.get_logger("worker").warning(
+            "a price in billing.toml is under the minimum charge", key=key, price=price, minimum=minimum
+        )
+
+
+def _low_prices(policy: "Policy") -> Iterator[tuple[str, str, str]]:
+    from duebook.money import Money
+
+    lists = {
+        **{f"products.{name}.monthly": product.monthly for name, product in policy.products.items()},
+        **{f"products.{name}.annual": product.annual for name, product in policy.products.items()},
+        **{f"services.{name}.price": service.price for name, service in policy.services.items()},
+        **{f"credits.packages.{size}": prices for size, prices in policy.credits.packages.items()},
+    }
+    for key, prices in lists.items():
+        for currency, amount in prices.items():
+            price, minimum = Money.parse(amount, currency), policy.minimum(currency)
+            if price and price < minimum:
+                yield key, price.with_code, minimum.with_code
