@@ -2,7 +2,7 @@
 
 from sqlmodel import SQLModel
 
-from models import accounts, feed, invoices, outbox, payments, subscriptions, timing, usage
+from models import accounts, feed, invoices, news, outbox, payments, restores, subscriptions, timing, usage, webhooks
 
-MODULES = (accounts, feed, invoices, outbox, payments, subscriptions, timing, usage)
+MODULES = (accounts, feed, invoices, news, outbox, payments, restores, subscriptions, timing, usage, webhooks)
 metadata = SQLModel.metadata

@@ -1,0 +1,81 @@
+"""One sender at a time has an endpoint, and writes down how far it got."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import structlog
+from sqlalchemy import update
+from sqlmodel import col, select
+
+from activities.books.transaction import real_now
+from activities.webhooks.endpoints import last_position
+from activities.world import World
+from duebook.events import Event
+from models.columns import new_id
+from models.feed import events_after
+from models.webhooks import Endpoint
+
+PAGE = 200
+LEASE = timedelta(seconds=60)
+"""After a worker dies, how long its endpoints wait for another."""
+GIVE_UP_AFTER = timedelta(days=5)
+LONGEST_WAIT = timedelta(hours=24)
+_GAPS = tuple(timedelta(seconds=seconds) for seconds in (5, 30, 120, 300, 900, 1800, 3600))
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Failure:
+    reason: str
+    gone: bool = False
+    retry_after: timedelta = timedelta()
+
+
+def try_again_at(now: datetime, failure: Failure, *, failures: int, since: datetime) -> datetime | None:
+    """None disables the endpoint. `failures` counts those before this one."""
+    if failure.gone or now - since >= GIVE_UP_AFTER:
+        return None
+    gap = _GAPS[min(failures, len(_GAPS) - 1)] * random.uniform(1, 1.1)
+    return now + max(gap, min(failure.retry_after, LONGEST_WAIT))
+
+
+def due_endpoints(world: World) -> Sequence[str] | None:
+    """Those with events to send. None if no endpoint is enabled."""
+    with world.db.read() as session:
+        enabled = select(Endpoint.id, Endpoint.position, Endpoint.try_at).where(col(Endpoint.try_at).is_not(None))
+        if not (endpoints := session.exec(enabled).all()):
+            return None
+        now, last = real_now(), last_position(session)
+        return [name for name, position, try_at in endpoints if position < last and try_at and try_at <= now]
+
+
+def take_lease(world: World, name: str) -> tuple[Endpoint, list[Event]] | None:
+    """The endpoint and its next events, unless another sender has it."""
+    now = real_now()
+    free = update(Endpoint).where(col(Endpoint.id) == name, col(Endpoint.try_at) <= now)
+    with world.db.write() as session:
+        if not session.exec(free.values(try_at=now + LEASE, lease=new_id("lse"))).rowcount:
+            return None
+        endpoint = session.get_one(Endpoint, name)
+    with world.db.read() as session:
+        return endpoint, list(events_after(session, endpoint.position, limit=PAGE))
+
+
+def end_lease(world: World, leased: Endpoint, position: int, failure: Failure | None) -> None:
+    """Does nothing if the endpoint was meanwhile replayed, removed or taken over."""
+    now = real_now()
+    changes: dict[str, object] = {"try_at": now, "failures": 0, "failing_since": None, "fault": None}
+    if failure:
+        stuck = position == leased.position
+        failures, since = (leased.failures, leased.failing_since or now) if stuck else (0, now)
+        try_at = try_again_at(now, failure, failures=failures, since=since)
+        changes = {"try_at": try_at, "failures": failures + 1, "failing_since": since, "fault": failure.reason}
+        report, what = (log.warning, "failed") if try_at else (log.error, "is disabled")
+        report(f"a webhook endpoint {what}", endpoint=leased.id, reason=failure.reason, delivered_to=position)
+    elif position == leased.position:
+        changes = {"try_at": now}
+    ours = update(Endpoint).where(col(Endpoint.id) == leased.id, col(Endpoint.lease) == leased.lease)
+    with world.db.write() as session:
+        session.exec(ours.values(position=position, lease=None, **changes))
