@@ -1,7 +1,12 @@
 """What every route needs."""
 
+from datetime import timedelta
+
 from activities.world import World
 from duebook.client import Client
+
+PATIENCE = timedelta(seconds=4)
+"""With no worker, a command is given up after twice this: longer than one worker takes to replace another."""
 
 
 class Services:
@@ -11,5 +16,5 @@ class Services:
 
     async def client(self) -> Client:
         """Connects when first needed, or raises `Unavailable`. Reads work without Temporal."""
-        self._client = self._client or await Client.connect()
+        self._client = self._client or await Client.connect(patience=PATIENCE)
         return self._client

@@ -6,7 +6,6 @@ from datetime import timedelta
 from typing import Any, Self, TypeVar
 from uuid import uuid4
 
-from pydantic import TypeAdapter
 from temporalio import client as temporal
 from temporalio.common import WorkflowIDConflictPolicy, WorkflowIDReusePolicy
 from temporalio.envconfig import ClientConfig
@@ -16,7 +15,7 @@ from temporalio.service import RPCError, RPCStatusCode
 from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import Command
 from duebook.errors import BadInput, Code, Refused, Unavailable
-from duebook.state import Answer, State, Upcoming
+from duebook.state import Answer, SubscriptionState, Upcoming
 
 DEFAULT_ADDRESS = "127.0.0.1:7233"
 CONNECT_SECONDS = 5
@@ -50,15 +49,28 @@ async def connect_temporal(address: str | None = None, **options: Any) -> tempor
 class Client:
     """`send` answers, raises `Refused`, or raises `Unavailable`, after which the same key is safe to send again."""
 
-    def __init__(self, temporal_client: temporal.Client, *, timeout: timedelta = timedelta(seconds=60)) -> None:
+    def __init__(
+        self,
+        temporal_client: temporal.Client,
+        *,
+        timeout: timedelta = timedelta(seconds=60),
+        patience: timedelta | None = None,
+    ) -> None:
+        """With `patience`, a command that is unanswered for that long waits on only while a worker shows life."""
         self.temporal = temporal_client
         self.timeout = timeout
+        self.patience = patience
 
     @classmethod
     async def connect(
-        cls, address: str | None = None, *, timeout: timedelta = timedelta(seconds=60), **options: Any
+        cls,
+        address: str | None = None,
+        *,
+        timeout: timedelta = timedelta(seconds=60),
+        patience: timedelta | None = None,
+        **options: Any,
     ) -> Self:
-        return cls(await connect_temporal(address, **options), timeout=timeout)
+        return cls(await connect_temporal(address, **options), timeout=timeout, patience=patience)
 
     async def send(self, command: Command) -> Answer:
         return await self.deliver(Workflow.of(command), command.do, command.payload())
@@ -71,10 +83,32 @@ class Client:
             f"Temporal or Duebook's worker gave no answer in time; it is safe to repeat with the key {payload['key']}."
         )
         if workflow.kind == "record":
-            answer = await self._repeat(lambda: self._record(workflow, {**payload, "do": name}), late)
+            answer = self._repeat(lambda: self._record(workflow, {**payload, "do": name}), late)
         else:
-            answer = await self._repeat(lambda: self._update(workflow, name, [payload], sending), late)
-        return Answer.model_validate(answer)
+            answer = self._repeat(lambda: self._update(workflow, name, [payload], sending), late)
+        if self.patience is None:
+            return Answer.model_validate(await answer)
+        answering, deserted = asyncio.create_task(answer), asyncio.create_task(self._deserted(workflow, self.patience))
+        try:
+            await asyncio.wait([answering, deserted], return_when=asyncio.FIRST_COMPLETED)
+            if not answering.done():
+                raise Unavailable(late)
+            return Answer.model_validate(answering.result())
+        finally:
+            answering.cancel()
+            deserted.cancel()
+
+    async def _deserted(self, workflow: Workflow, patience: timedelta) -> None:
+        """Returns once no worker answers for the workflow. One that is waiting on a slow gateway still does."""
+        handle = self.temporal.get_workflow_handle(workflow.id)
+        while True:
+            await asyncio.sleep(patience.total_seconds())
+            try:
+                await asyncio.wait_for(handle.query("state"), patience.total_seconds())
+            except (RPCError, TimeoutError):
+                return
+            except temporal.WorkflowQueryFailedError:
+                pass  # It took a worker to say so.
 
     async def signal(self, command: Command) -> None:
         """Hand a command over without waiting for it. It is durable once this returns, even with no worker running."""
@@ -92,9 +126,11 @@ class Client:
         late = "Duebook's worker gave no answer in time; is `duebook dev` or `duebook worker` running?"
         await self._repeat(lambda: self._update(workflow, "tick", [], uuid4().hex), late)
 
-    async def state(self, subscription: str) -> State:
+    async def state(self, subscription: str) -> SubscriptionState:
         """From the subscription's workflow, so it needs a worker."""
-        return TypeAdapter[State](State).validate_python(await self._query(subscription, "state"))
+        if (state := await self._query(subscription, "state")) is None:
+            raise Refused(Code.NOT_FOUND, f"There is no subscription {subscription}.")
+        return SubscriptionState.model_validate(state)
 
     async def forecast(self, subscription: str) -> list[Upcoming]:
         return [Upcoming.model_validate(step) for step in await self._query(subscription, "forecast")]
