@@ -60,8 +60,11 @@ def log_quietly(settings: "Settings") -> None:
 
 async def open_client(*, needs_worker: bool = False) -> "Client":
     from duebook.client import Client
+    from runtime.core_logs import relay_core_logs
+    from runtime.dev_home import announced_address
 
-    client = await Client.connect()
+    relay_core_logs()
+    client = await Client.connect(announced_address(open_settings().home))
     if needs_worker:
         await require_worker(client)
     return client

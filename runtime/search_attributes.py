@@ -1,5 +1,8 @@
 """Registering Duebook's search attributes. A workflow that sets an unknown one would stall."""
 
+import asyncio
+import time
+
 from temporalio.api.enums.v1 import IndexedValueType
 from temporalio.api.operatorservice.v1 import AddSearchAttributesRequest, ListSearchAttributesRequest
 from temporalio.client import Client
@@ -11,15 +14,27 @@ from duebook.errors import Unavailable
 _WANTED = {
     name: IndexedValueType.Value(f"INDEXED_VALUE_TYPE_{kind.upper()}") for name, kind in SEARCH_ATTRIBUTES.items()
 }
+SPREAD_SECONDS = 90
+"""A cluster's caches learn of a new attribute up to a minute after it is registered."""
 
 
 async def ensure_search_attributes(temporal: Client) -> None:
+    give_up = time.monotonic()
     try:
         await _register(temporal)
+        give_up += SPREAD_SECONDS
     except RPCError as error:
         if error.status == RPCStatusCode.NOT_FOUND:
             raise Unavailable(f"Temporal has no namespace {temporal.namespace}; create it first.") from None
         # Temporal Cloud has no operator API, and another worker may have been first. A search shows if they are there.
+    while not await _searchable(temporal):
+        if time.monotonic() >= give_up:
+            needed = ", ".join(f"{name} ({kind})" for name, kind in SEARCH_ATTRIBUTES.items())
+            raise Unavailable(f"Add these search attributes to the namespace {temporal.namespace}: {needed}.")
+        await asyncio.sleep(1)
+
+
+async def _searchable(temporal: Client) -> bool:
     probes = {"Keyword": '"x"', "Datetime": '"2000-01-01T00:00:00Z"'}
     try:
         await temporal.count_workflows(
@@ -28,8 +43,8 @@ async def ensure_search_attributes(temporal: Client) -> None:
     except RPCError as error:
         if error.status != RPCStatusCode.INVALID_ARGUMENT:
             raise Unavailable(f"Temporal turned the worker down: {error.message}") from None
-        needed = ", ".join(f"{name} ({kind})" for name, kind in SEARCH_ATTRIBUTES.items())
-        raise Unavailable(f"Add these search attributes to the namespace {temporal.namespace}: {needed}.") from None
+        return False
+    return True
 
 
 async def _register(temporal: Client) -> None:
