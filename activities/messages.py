@@ -46,6 +46,24 @@ class Delivery(Visit):
     message: Message
 
 
+class Swept(Value):
+    """What one sweep did, and hands to the next."""
+
+    seen: Mark | None = None
+    after: str = ""
+    """The last workflow that it woke, if more were late than it may wake."""
+    woken: int = 0
+    mail: bool = False
+    """Notices are left in the outbox."""
+    behind: bool = False
+    """The books were restored, and have not been caught up."""
+
+
+class Sweeping(Value):
+    last: Swept
+    queued_at: datetime
+
+
 class Refusal(Value):
     code: Code
     message: str

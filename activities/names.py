@@ -32,6 +32,8 @@ class AtGateway(StrEnum):
 
 
 SEND_NOTICES = "send_notices"
+SWEEP = "sweep"
+SEND_LEFT_NOTICES = "send_left_notices"
 
 
 def mail_queue(task_queue: str) -> str:

@@ -19,6 +19,7 @@ class Settings(BaseSettings):
     link_secret: SecretStr | None = Field(None, description="Signs links into the portal.")
     public_url: str | None = Field(None, description="Where customers reach `duebook serve`.")
     threads: int = Field(16, ge=1, le=500, description="How many activities a worker runs at once.")
+    sweep_seconds: int = Field(60, ge=1, le=3600, description="How often the Schedule looks for what is late.")
     log_level: str = Field("info", pattern="(?i)^(debug|info|warning|error)$", description="The least level logged.")
 
     @property

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from sqlalchemy import Index
+from sqlalchemy import Index, bindparam
 from sqlmodel import Field, Session, SQLModel, col, or_, select
 
 from models.columns import index_where, instant
@@ -42,6 +42,8 @@ class Hold(SQLModel, table=True):
     reason: str
     restored: bool = False
     """The books were found to be behind, and have not been caught up yet."""
+    restored_at: datetime | None = instant(None)
+    """When that was found. It stays once they are caught up."""
 
 
 class Clock(SQLModel, table=True):
@@ -56,9 +58,13 @@ def everyone(clock: str | None = None) -> str:
     return f"all/{clock or ''}"
 
 
+_IN_FORCE = select(Hold).where(
+    or_(Hold.scope == everyone(), Hold.scope == bindparam("account")), col(Hold.ended_at).is_(None)
+)
+
+
 def holds_in_force(session: Session, account: str | None) -> list[Hold]:
-    scopes = [everyone(), account] if account else [everyone()]
-    return list(session.exec(select(Hold).where(col(Hold.scope).in_(scopes), col(Hold.ended_at).is_(None))))
+    return list(session.exec(_IN_FORCE, params={"account": account}))
 
 
 def holds_since(session: Session, since: datetime, *, account: str, clock: str | None) -> list[HoldSpan]:

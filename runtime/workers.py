@@ -12,15 +12,19 @@ from temporalio.worker import UnsandboxedWorkflowRunner, Worker
 from activities.definitions import billing_activities, mail_activities
 from activities.interceptor import Discretion
 from activities.names import mail_queue
+from activities.sweep import sweep_activities
+from activities.webhooks.courier import delivering_webhooks
 from activities.world import World
 from duebook.addresses import TASK_QUEUE
+from runtime.schedule import scheduled
 from runtime.search_attributes import ensure_search_attributes
 from workflows.account import Account, Seller
 from workflows.payloads import CONVERTER
 from workflows.record import Record
 from workflows.subscription import Subscription
+from workflows.sweep import Sweep
 
-WORKFLOWS = (Subscription, Account, Seller, Record)
+WORKFLOWS = (Subscription, Account, Seller, Record, Sweep)
 MAIL_THREADS = 2
 GRACE = timedelta(seconds=15)
 """On shutdown, how long activities get to finish: longer than a gateway call."""
@@ -38,13 +42,14 @@ async def working(temporal: Client, world: World) -> AsyncIterator[None]:
     await ensure_search_attributes(temporal)
     temporal = Client(**{**temporal.config(), "data_converter": CONVERTER})  # type: ignore[arg-type]
     threads = world.settings.threads
+    sweep, send_left_notices = sweep_activities(world)
     with ThreadPoolExecutor(2 * threads, "billing") as billing, ThreadPoolExecutor(MAIL_THREADS, "mail") as mail:
         money = Worker(
             temporal,
             task_queue=TASK_QUEUE,
             workflows=WORKFLOWS,
             workflow_runner=workflow_runner(),
-            activities=billing_activities(world),
+            activities=[*billing_activities(world), sweep],
             activity_executor=billing,
             max_concurrent_activities=threads,
             max_concurrent_local_activities=threads,
@@ -56,11 +61,11 @@ async def working(temporal: Client, world: World) -> AsyncIterator[None]:
         post = Worker(
             temporal,
             task_queue=mail_queue(TASK_QUEUE),
-            activities=mail_activities(world),
+            activities=[*mail_activities(world), send_left_notices],
             activity_executor=mail,
             max_concurrent_activities=MAIL_THREADS,
             interceptors=[Discretion()],
             graceful_shutdown_timeout=GRACE,
         )
-        async with money, post:
+        async with money, post, scheduled(temporal, world), delivering_webhooks(world):
             yield

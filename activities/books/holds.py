@@ -14,7 +14,7 @@ from duebook.errors import Code, Refused
 from duebook.events import EventType
 from models.accounts import Account
 from models.columns import new_id
-from models.feed import Counter, EventRow, count
+from models.feed import Counter, count, event_id_at
 from models.payments import Origin
 from models.subscriptions import live_subscriptions
 from models.timing import Alarm, Clock, Hold, everyone
@@ -46,7 +46,7 @@ def _hold_everyone(tx: Transaction, reason: str, *, restored: bool = False) -> N
         tx.holds_changed()
     elif not restored:
         return
-    tx.holds(None)[0].restored = restored
+    tx.holds(None)[0].restored, tx.holds(None)[0].restored_at = restored, real_now() if restored else None
     tx.emit(EventType.BILLING_HELD, None, restored=restored or None)
     tx.holds_changed()
 
@@ -107,11 +107,16 @@ def check_not_restored(tx: Transaction, seen: Mark | None) -> Mark | None:
     """
     if seen is None:
         return None
-    if tx.session.exec(select(EventRow.id).where(EventRow.position == seen.position)).first() == seen.event:
+    if event_id_at(tx.session, seen.position) == seen.event:
         return seen
     if tx.row(Counter, "adopted_at").value < seen.seen_at and not books_are_behind(tx):
-        log.error("the books are behind what a workflow saw; all billing is held", position=seen.position)
-        with tx.acting_for(Origin(cause="restore")):
-            _hold_everyone(tx, "The books were restored from an older backup.", restored=True)
-        count(tx.session, "events", POSITIONS_SKIPPED, at_least=seen.position)
+        hold_as_restored(tx, seen.position)
     return None
+
+
+def hold_as_restored(tx: Transaction, position: int = 1) -> None:
+    """`position` is the furthest that the feed is known to have come."""
+    log.error("the books were restored from a backup; all billing is held until `duebook reconcile --adopt`")
+    with tx.acting_for(Origin(cause="restore")):
+        _hold_everyone(tx, "The books were restored from an older backup.", restored=True)
+    count(tx.session, "events", POSITIONS_SKIPPED, at_least=position)

@@ -1,0 +1,44 @@
+"""A gateway's own record, each movement with what the books know of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import islice
+
+from sqlmodel import col, or_, select
+
+from activities.gateways.base import Movement
+from activities.world import World
+from models.payments import Attempt
+from models.restores import Found
+
+PAGE = 400
+
+
+@dataclass(frozen=True)
+class Matched:
+    movement: Movement
+    attempt: Attempt | None
+    found: Found | None
+
+    @property
+    def forgotten(self) -> bool:
+        """Duebook sent it, and the books have no word of it. An attempt is always committed before it is sent."""
+        return self.movement.attempt is not None and self.attempt is None and self.found is None
+
+
+def matched_pages(world: World, gateway: str, since: datetime) -> Iterator[list[Matched]]:
+    """The books are read after each page, so they hold every attempt on it that was not forgotten."""
+    movements = iter(world.gateways[gateway].list_since(since))
+    while page := list(islice(movements, PAGE)):
+        references, names = [each.reference for each in page], [each.attempt for each in page if each.attempt]
+        with world.db.read() as session:
+            either = or_(col(Attempt.id).in_(names), col(Attempt.reference).in_(references))
+            attempts = session.exec(select(Attempt).where(Attempt.gateway == gateway, either)).all()
+            kept = session.exec(select(Found).where(Found.gateway == gateway, col(Found.reference).in_(references)))
+            found = {each.reference: each for each in kept}
+        by_id, by_reference = {each.id: each for each in attempts}, {each.reference: each for each in attempts}
+        yield [
+            Matched(each, by_reference.get(each.reference) or by_id.get(each.attempt or ""), found.get(each.reference))
+            for each in page
+        ]

@@ -1,0 +1,43 @@
+"""Noticing a restore from the gateways, when Temporal has lost its memory of the books too."""
+
+from datetime import timedelta
+
+import structlog
+from sqlmodel import col, select
+
+from activities.books.holds import books_are_behind, hold_as_restored
+from activities.books.transaction import reading, real_now, writing
+from activities.reconcile.movements import matched_pages
+from activities.world import World
+from duebook.errors import Unavailable
+from models.accounts import Account
+from models.feed import EventRow
+
+LOOK_BACK = timedelta(days=1)
+log = structlog.get_logger()
+
+
+def hold_if_gateways_know_more(world: World) -> bool:
+    """True if the books are behind. A gateway that is out of reach cannot tell, and does not stop billing."""
+    with reading(world) as tx:
+        if books_are_behind(tx):
+            return True
+        newest = tx.session.exec(select(EventRow.at).order_by(col(EventRow.position).desc()).limit(1)).first()
+    if newest is None:
+        return False
+    for gateway in world.gateways:
+        try:
+            for page in matched_pages(world, gateway, min(newest, real_now()) - LOOK_BACK):
+                if _any_is_ours(world, [each.movement.account for each in page if each.forgotten]):
+                    with writing(world, "restore", "restore") as tx:
+                        hold_as_restored(tx)
+                    return True
+        except Unavailable:
+            log.warning("a gateway could not say whether the books are behind", gateway=gateway)
+    return False
+
+
+def _any_is_ours(world: World, accounts: list[str | None]) -> bool:
+    """Another installation may share the gateway's account, as test keys often are."""
+    with world.db.read() as session:
+        return session.exec(select(Account.id).where(col(Account.id).in_(accounts))).first() is not None

@@ -1,0 +1,56 @@
+"""What is left of the time that a restored backup forgot."""
+
+from datetime import datetime
+from typing import Literal
+
+from sqlmodel import Field, SQLModel
+
+from duebook.money import Money
+from models.columns import big, instant, stored, word
+
+
+class Found(SQLModel, table=True):
+    """Money that a gateway moved for us after the backup. It pays its debt in place of a new attempt."""
+
+    __tablename__ = "found"
+
+    gateway: str = Field(primary_key=True)
+    reference: str = Field(primary_key=True)
+    kind: Literal["charge", "refund"] = word()
+    attempt: str = Field(index=True)
+    """As the gateway kept it, like the account, the method and the debt: a long name is a digest."""
+    account: str | None = None
+    method: str | None = None
+    debt: str | None = Field(default=None, index=True)
+    invoices: tuple[str, ...] = stored(tuple[str, ...], ())
+    more_invoices: bool = False
+    refund_of: str | None = None
+    currency: str
+    minor: int = big()
+    at: datetime = instant()
+
+    taken_by: str | None = None
+    """The attempt that stands for it in the books."""
+    problem: str | None = None
+    """What a person has to look at."""
+    settled: bool = False
+    """A person has dealt with it."""
+
+    @property
+    def amount(self) -> Money:
+        return Money(self.minor, self.currency)
+
+
+class Skipped(SQLModel, table=True):
+    """Numbers that may have been used after the backup, and so are never given out. The range may be empty."""
+
+    __tablename__ = "skipped"
+
+    id: str = Field(primary_key=True)
+    series: str
+    """The counter's name."""
+    first: int = big()
+    last: int = big()
+    hold: str
+    """The hold under which the books were caught up."""
+    restored_at: datetime = instant()

@@ -1,0 +1,46 @@
+"""One run of the Schedule. It is a safety net: billing runs on each workflow's own timers."""
+
+from contextlib import suppress
+from datetime import timedelta
+
+from temporalio import workflow
+from temporalio.common import RetryPolicy
+from temporalio.exceptions import ActivityError
+
+from activities.messages import Sweeping, Swept
+from activities.names import SEND_LEFT_NOTICES, SWEEP, mail_queue
+from workflows.loop import UNTIL_IT_WORKS
+
+SWEEP_TIMEOUT = timedelta(minutes=2)
+MAIL_TIMEOUT = timedelta(seconds=90)
+"""The next sweep waits for this one, so mail may not keep it long."""
+MAIL_HEARTBEAT = timedelta(seconds=45)
+
+
+@workflow.defn(name="Sweep")
+class Sweep:
+    @workflow.run
+    async def run(self) -> Swept:
+        """The Schedule hands each run's result to the next, so Temporal remembers what a backup would forget."""
+        info, last = workflow.info(), workflow.get_last_completion_result(Swept) or Swept()
+        swept: Swept = await workflow.execute_local_activity(
+            SWEEP,
+            Sweeping(last=last, queued_at=info.workflow_start_time),
+            result_type=Swept,
+            start_to_close_timeout=SWEEP_TIMEOUT,
+            retry_policy=UNTIL_IT_WORKS,
+            summary="Wake what is late",
+        )
+        # The outbox of restored books holds mail that has been sent, or is no longer true.
+        if swept.mail and not swept.behind:
+            with suppress(ActivityError):
+                await workflow.execute_activity(
+                    SEND_LEFT_NOTICES,
+                    result_type=int,
+                    task_queue=mail_queue(info.task_queue),
+                    schedule_to_close_timeout=MAIL_TIMEOUT,
+                    heartbeat_timeout=MAIL_HEARTBEAT,
+                    retry_policy=RetryPolicy(maximum_attempts=1),
+                    summary="Send notices that were left",
+                )
+        return swept
