@@ -1,5 +1,6 @@
 """Money, dates and percentages as people read them: in English, and in UTC."""
 
+import re
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import cache
@@ -54,6 +55,11 @@ def period(start: datetime, end: datetime) -> str:
 def country(code: str) -> str:
     """`PL` is `Poland`. A code with no name stays as it is."""
     return str(_ENGLISH.territories.get(code.upper(), code))
+
+
+def pdf_name(number: str) -> str:
+    """`2027/14` is `2027_14.pdf`."""
+    return re.sub(r"[^\w.-]", "_", number) + ".pdf"
 
 
 def _in_utc(at: datetime, pattern: str) -> str:

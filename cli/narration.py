@@ -12,8 +12,8 @@ Entry = Mapping[str, Any]
 """An event's JSON, or a line of the sandbox's log."""
 
 _SENTENCES: dict[str, tuple[str, Style]] = {
-    "command.accepted": ("{command}{who}{because}", "bold"),
-    "command.refused": ("{command}{who} refused: {message}", "bad"),
+    "command.accepted": ("Command {command}{who}{because}", "bold"),
+    "command.refused": ("Command {command}{who} refused: {message}", "bad"),
     "account.opened": ("Account opened in {currency}", ""),
     "account.updated": ("Account changed: {fields}", ""),
     "account.deleted": ("Account deleted", "warn"),

@@ -15,10 +15,6 @@ if TYPE_CHECKING:
     from activities.world import World
     from duebook.client import Client
 
-WORKER_SECONDS = 4
-"""How long to wait for a worker that is just starting."""
-POLL_AGE_SECONDS = 75
-"""A worker asks for work at least once a minute, and Temporal remembers one that has gone for five."""
 T = TypeVar("T")
 
 
@@ -72,27 +68,10 @@ async def open_client(*, needs_worker: bool = False) -> "Client":
 
 async def require_worker(client: "Client") -> None:
     """Ask before sending, so that nothing is left waiting for a worker that is not there."""
-    import time
-    from datetime import timedelta
+    from runtime.presence import worker_is_there
 
-    from temporalio.api.enums.v1 import TaskQueueType
-    from temporalio.api.taskqueue.v1 import TaskQueue
-    from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
-
-    from duebook.addresses import TASK_QUEUE
-
-    request = DescribeTaskQueueRequest(
-        namespace=client.temporal.namespace,
-        task_queue=TaskQueue(name=TASK_QUEUE),
-        task_queue_type=TaskQueueType.TASK_QUEUE_TYPE_WORKFLOW,
-    )
-    give_up = time.monotonic() + WORKER_SECONDS
-    while time.monotonic() < give_up:
-        queue = await client.temporal.workflow_service.describe_task_queue(request, timeout=timedelta(seconds=5))
-        if any(time.time() - poller.last_access_time.seconds < POLL_AGE_SECONDS for poller in queue.pollers):
-            return
-        await asyncio.sleep(0.2)
-    raise Unavailable("No worker is running, so nothing was sent; start `duebook dev` or `duebook worker`.")
+    if not await worker_is_there(client):
+        raise Unavailable("No worker is running, so nothing was sent; start `duebook dev` or `duebook worker`.")
 
 
 def run(work: Coroutine[Any, Any, T]) -> T:

@@ -62,7 +62,7 @@ def counted(number: int, thing: str) -> str:
 def print_table(
     headers: Sequence[str], rows: Iterable[Sequence[object]], *, right: Iterable[str] = (), indent: int = 0
 ) -> int:
-    """Columns named in `right` are set flush right. Nothing is cut short. Gives the number of rows; none prints nothing."""
+    """Columns named in `right` are set flush right. Empty columns are left out. Gives the number of rows."""
     cells = ([_cell(value) for value in row] for row in rows)
     first = list(islice(cells, MEASURED_ROWS))
     if not first:

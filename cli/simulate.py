@@ -1,29 +1,84 @@
-"""`duebook simulate`."""
+"""`duebook simulate`. The heavy imports wait until the server is starting, so that the two overlap."""
 
-import asyncio
-import json
+import shutil
+from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from activities.logs import configure_logging
-from activities.settings import Settings
+from activities import formats
+from cli.narration import Entry, print_events
+from cli.opening import log_quietly, open_settings, run
+from cli.output import AsJson, counted, note, progress, say
+from duebook.money import Money
 from runtime.scenario import read_scenario
 from runtime.simulation import simulated
+
+if TYPE_CHECKING:
+    from activities.world import World
 
 
 def register(app: typer.Typer) -> None:
     app.command()(simulate)
 
 
-def simulate(file: Path, as_json: Annotated[bool, typer.Option("--json")] = False) -> None:
-    """Run a scenario on a throwaway server and database."""
-    configure_logging("warning")
+def simulate(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The scenario, in TOML; - is standard input.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for its PDFs and .eml files.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Play a scenario through the real workflows, on a throwaway server and database, and tell what happened."""
+    settings, scenario = open_settings(), read_scenario(file)
+    log_quietly(settings)
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
 
-    async def run() -> None:
-        async with simulated(read_scenario(file), Settings()) as rehearsal:
-            for event in rehearsal.story():
-                print(json.dumps(event))
+    async def play() -> tuple[list[Entry], str | None]:
+        async with simulated(scenario, settings) as rehearsal:
+            return list(rehearsal.story()), _keep_papers(rehearsal.world, out) if out else None
 
-    asyncio.run(run())
+    with progress("Simulating"):
+        story, kept = run(play())
+    if as_json:
+        print_events(story, as_json=True)
+    else:
+        _tell(story)
+    if kept:
+        note(kept)
+
+
+def _tell(story: list[Entry]) -> None:
+    names = {entry.get("subscription") or entry.get("account") for entry in story}
+    # The sandbox's log would repeat each payment, so here it is only summed.
+    print_events((entry for entry in story if not entry["type"].startswith("gateway.")), named=len(names) > 1)
+    moved: Counter[tuple[str, str]] = Counter()
+    for entry in story:
+        if entry["type"].startswith("gateway."):
+            moved[entry["type"].removeprefix("gateway."), entry["currency"]] += Money.parse(
+                entry["amount"], entry["currency"]
+            ).minor
+    kinds = Counter(entry["type"] for entry in story)
+    sums = [f"{formats.money(Money(minor, currency))} {how}" for (how, currency), minor in sorted(moved.items())]
+    counts = {
+        "invoice": kinds["invoice.issued"],
+        "decline": kinds["payment.failed"],
+        "mail": sum(times for kind, times in kinds.items() if kind.startswith("notice.")),
+        "refused command": kinds["command.refused"],
+    }
+    parts = [*(sums or ["No money moved"]), *(counted(times, thing) for thing, times in counts.items() if times)]
+    say("")
+    say((", ".join(parts) + ".", "bold"), ("Times are UTC.", "dim"))
+
+
+def _keep_papers(world: "World", out: Path) -> str:
+    from activities.documents import pdf_of
+    from activities.listing import list_documents
+
+    pdfs, mails = 0, sorted((world.settings.home / "mail").glob("*.eml"))
+    for found in list_documents(world):
+        (out / formats.pdf_name(found.document.number)).write_bytes(pdf_of(world, found.document, found.layout))
+        pdfs += 1
+    for mail in mails:
+        shutil.copyfile(mail, out / mail.name)
+    return f"Wrote {counted(pdfs, 'PDF')} and {counted(len(mails), 'mail')} to {out}"

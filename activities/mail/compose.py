@@ -13,6 +13,7 @@ from typing import Any
 
 from markupsafe import Markup
 
+from activities.formats import pdf_name
 from activities.mail import headers
 from activities.templates.brand import ink_on, read_colour, read_logo
 from activities.templates.engine import Prose, environment, one_line
@@ -47,7 +48,7 @@ class Composer:
 
     def compose(self, letter: Letter, pdfs: Sequence[tuple[str, bytes]]) -> EmailMessage:
         """The same letter always gives the same mail. `pdfs` are each document's number and bytes."""
-        files = [(re.sub(r"[^\w.-]", "_", number) + ".pdf", pdf) for number, pdf in pdfs]
+        files = [(pdf_name(number), pdf) for number, pdf in pdfs]
         subject, text, html = self._write(letter, attached=[name for name, _ in files])
         page = _text_part("html", html)
         if self._logo and _LOGO_ID in html:

@@ -1,0 +1,139 @@
+"""`duebook clock` and `duebook sandbox`."""
+
+from datetime import datetime
+from typing import Annotated
+
+import typer
+
+from activities.books.transaction import real_now
+from activities.gateways.sandbox import BEHAVIOURS
+from activities.listing import events_on_clock, last_position, list_clocks
+from activities.world import World
+from cli.flags import instant_in
+from cli.narration import money, print_events
+from cli.opening import open_client, open_world, run
+from cli.output import AsJson, note, print_json, print_table, say
+from cli.targets import AccountId, checked_id
+from cli.views import moment
+from duebook.errors import BadInput
+from duebook.fields import LAST_YEAR
+from rules.calendar import parse_duration
+from runtime.clocks import TestClock, create_clock, steer_method
+from runtime.presence import while_a_worker_is_there
+
+ClockId = Annotated[str, typer.Argument(metavar="ID", help="The clock's id.")]
+
+
+def register(app: typer.Typer) -> None:
+    clock = typer.Typer(help="Test clocks: time stands still for their accounts until it is advanced.")
+    clock.command()(create)
+    clock.command()(advance)
+    clock.command("list")(list_)
+    app.add_typer(clock, name="clock", no_args_is_help=True)
+    sandbox = typer.Typer(help="The sandbox gateway, which moves no real money.")
+    sandbox.command("set")(set_)
+    sandbox.command()(log)
+    app.add_typer(sandbox, name="sandbox", no_args_is_help=True)
+
+
+def create(
+    name: ClockId,
+    at: Annotated[str | None, typer.Option(metavar="INSTANT", help="Where it starts; now, if left out.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Create a test clock."""
+    start = real_now() if at is None else instant_in(at, "--at")
+    with open_world() as world:
+        create_clock(world, checked_id(name), start)
+    if as_json:
+        print_json({"clock": name, "now": start})
+    else:
+        say(f"Test clock {name} is at {moment(start)}. Put a new account on it with --clock {name}.")
+
+
+def advance(
+    name: ClockId,
+    to: Annotated[str | None, typer.Option(metavar="INSTANT", help="To this date or instant.")] = None,
+    by: Annotated[str | None, typer.Option(metavar="DURATION", help="By so long, such as 3d or 12h.")] = None,
+    next_step: Annotated[bool, typer.Option("--next", help="To its next step.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Move a test clock on, taking every step on the way."""
+    if (to is not None) + (by is not None) + next_step != 1:
+        raise BadInput("Say how far with one of --to, --by and --next.")
+    end = None if to is None else instant_in(to, "--to")
+    with open_world(create=False) as world:
+        seen = last_position(world)
+        now, next_at = run(_advance(world, checked_id(name), end, by))
+        if as_json:
+            print_json({"clock": name, "now": now, "next_at": next_at})
+            return
+        print_events(event.payload() for event in events_on_clock(world, name, after=seen))
+    ahead = f"Its next step is on {moment(next_at)}." if next_at else "Nothing is planned on it."
+    say((f"Test clock {name} is at {moment(now)}.", "bold"), ahead)
+
+
+async def _advance(world: World, name: str, end: datetime | None, by: str | None) -> tuple[datetime, datetime | None]:
+    client = await open_client(needs_worker=True)
+    clock = TestClock(world, client, name)
+    now = clock.now
+    end = end or (max(now, clock.next_at() or now) if by is None else _later(now, by))
+    await while_a_worker_is_there(client, clock.advance(end))
+    return clock.now, clock.next_at()
+
+
+def _later(now: datetime, by: str) -> datetime:
+    try:
+        end = now + parse_duration(by)
+    except (ValueError, OverflowError) as error:
+        raise BadInput(f"--by: {error}.") from None
+    if end.year > LAST_YEAR:
+        raise BadInput(f"--by: a clock cannot pass the year {LAST_YEAR}.")
+    return end
+
+
+def list_(as_json: AsJson = False) -> None:
+    """List the test clocks."""
+    with open_world(create=False) as world:
+        clocks = list_clocks(world)
+        if as_json:
+            for name, now in clocks:
+                print_json({"clock": name, "now": now})
+        elif not print_table(("Clock", "Now"), ((name, moment(now)) for name, now in clocks)):
+            note("No test clocks.")
+
+
+def set_(
+    account: Annotated[str, typer.Argument(metavar="ACCOUNT", help="The account's id.")],
+    method: Annotated[str, typer.Argument(metavar="METHOD", help="The method's id.")],
+    behaviour: Annotated[str, typer.Argument(metavar="BEHAVIOUR", help=f"One of {', '.join(BEHAVIOURS)}.")],
+    as_json: AsJson = False,
+) -> None:
+    """Change how the sandbox treats a payment method."""
+    if (behaviour := behaviour.replace("-", "_")) not in BEHAVIOURS:
+        raise BadInput(f"The behaviour must be one of {', '.join(BEHAVIOURS)}.")
+    with open_world(create=False) as world:
+        steer_method(world, checked_id(account), checked_id(method), behaviour)
+    if as_json:
+        print_json({"account": account, "method": method, "behaviour": behaviour})
+    else:
+        say(f"Method {method} of {account} is now `{behaviour}`.")
+
+
+def log(account: AccountId = None, as_json: AsJson = False) -> None:
+    """Print the sandbox's own record of the money that it moved."""
+    with open_world(create=False) as world:
+        entries = (entry for entry in world.sandbox.log() if account in (None, entry["account"]))
+        if as_json:
+            print_events(entries, as_json=True)
+            return
+        rows = (
+            (
+                moment(datetime.fromisoformat(entry["at"])),
+                *(entry["type"].removeprefix("gateway."), money(entry["amount"], entry["currency"])),
+                *(entry["account"], entry["method"], entry["reference"]),
+            )
+            for entry in entries
+        )
+        if not print_table(("When", "What", "Sum", "Account", "Method", "Reference"), rows, right=["When", "Sum"]):
+            note("The sandbox has moved no money.")

@@ -1,0 +1,111 @@
+"""A subcommand for each command, made from its type."""
+
+import asyncio
+from inspect import Parameter, Signature
+from typing import Annotated, Any
+from uuid import uuid4
+
+import typer
+
+from cli.flags import command_from, flags_of
+from cli.opening import open_client, open_world, run
+from cli.output import AsJson, note, print_json, say
+from cli.views import print_preview, print_state
+from duebook.commands import COMMANDS, Command
+from duebook.errors import BadInput, Refused, Unavailable
+from duebook.state import Answer
+
+_Preview = Annotated[bool, typer.Option("--preview", help="Show what it would cost, and change nothing.")]
+_NoWait = Annotated[bool, typer.Option("--no-wait", help="Send it as a signal, which needs no running worker.")]
+
+
+def register(app: typer.Typer, name: str) -> None:
+    kind = COMMANDS[name.replace("-", "_")]
+    flags, target = flags_of(kind), kind.targets[0]
+
+    def subcommand(named: str | None, preview: bool, no_wait: bool, as_json: bool, **given: Any) -> None:
+        if preview and no_wait:
+            raise BadInput("--preview sends nothing, so it cannot go with --no-wait.")
+        command = command_from(kind, flags, _with_target(kind, named, given))
+        try:
+            if preview:
+                _preview(command, as_json)
+            else:
+                _send(command.model_copy(update={"key": command.key or uuid4().hex}), no_wait, as_json)
+        except Refused as refused:
+            if as_json:
+                print_json({"outcome": "refused", "code": refused.code, "message": refused.message})
+            raise Refused(refused.code, f"Refused ({refused.code}): {refused.message}") from None
+
+    argument = typer.Argument(metavar=target.upper(), help=f"The {target}'s id, or give --{target}.")
+    parameters = [
+        Parameter("named", Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, argument]),
+        *(flag.parameter for flag in flags),
+        *(
+            Parameter(switch, Parameter.KEYWORD_ONLY, default=False, annotation=shape)
+            for switch, shape in (("preview", _Preview), ("no_wait", _NoWait), ("as_json", AsJson))
+        ),
+    ]
+    vars(subcommand)["__signature__"] = Signature(parameters)
+    subcommand.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command(name, help=kind.__doc__, context_settings={"token_normalize_func": _with_hyphens})(subcommand)
+
+
+def _with_hyphens(flag: str) -> str:
+    return flag.replace("_", "-")
+
+
+def _with_target(kind: type[Command], named: str | None, given: dict[str, Any]) -> dict[str, Any]:
+    target = kind.targets[0]
+    if named is not None:
+        if given[target] not in (None, named):
+            raise BadInput(f"The argument and --{target} name different {target}s; give one of them.")
+        given = given | {target: named}
+    if not given.get("all") and all(given[each] is None for each in kind.targets):
+        everyone = ", or give --all" if "all" in given else ""
+        raise BadInput(f"Name the {target}, as in `duebook {_with_hyphens(kind.do)} acme`{everyone}.")
+    if kind.do == "subscribe" and given["account"] is None:
+        given = given | {"account": given["subscription"]}
+    return given
+
+
+def _preview(command: Command, as_json: bool) -> None:
+    from activities.books.preview import preview
+
+    with open_world() as world:
+        seen = preview(world, command)
+    (print_json if as_json else print_preview)(seen)
+
+
+def _send(command: Command, no_wait: bool, as_json: bool) -> None:
+    answer = run(_deliver(command, no_wait))
+    if as_json:
+        print_json(answer or {"outcome": "sent", "key": command.key})
+    elif answer is None:
+        say(("Sent.", "good"), "`duebook events` shows how it went, once a worker has taken it.")
+    else:
+        pending = ("Pending: the gateway has not decided yet. Duebook keeps asking it.", "warn")
+        say(pending if answer.outcome == "pending" else ("Done.", "good"), *_invoice(answer))
+        if answer.state:
+            print_state(answer.state)
+
+
+def _invoice(answer: Answer) -> list[str]:
+    return [f"Invoice {answer.invoice}."] if answer.invoice else []
+
+
+async def _deliver(command: Command, no_wait: bool) -> Answer | None:
+    from runtime.presence import while_a_worker_is_there
+
+    client = await open_client(needs_worker=not no_wait)
+    again = f"It may still be carried out; repeat it with --key {command.key}, and it is done once."
+    try:
+        if no_wait:
+            await client.signal(command)
+            return None
+        return await while_a_worker_is_there(client, client.send(command))
+    except Unavailable as lost:
+        raise Unavailable(f"{str(lost).partition('; it is safe')[0].rstrip('.')}. {again}") from None
+    except asyncio.CancelledError:
+        note(f"Stopped before the answer came. {again}")
+        raise

@@ -1,0 +1,89 @@
+"""`duebook events`."""
+
+import sys
+import time
+from collections.abc import Iterator
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
+from itertools import islice
+from typing import Annotated
+
+import typer
+
+from activities.listing import list_events
+from activities.world import World
+from cli.flags import instant_in
+from cli.narration import print_events
+from cli.opening import open_world
+from cli.output import AsJson, note
+from cli.targets import AccountId, Named, SubscriptionId, checked_id, find_target
+from duebook.errors import BadInput
+from duebook.events import Event, EventType
+
+FOLLOW_SECONDS = 0.3
+_LARGEST = 2**63 - 1
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(events)
+
+
+def events(
+    named: Named = None,
+    account: AccountId = None,
+    subscription: SubscriptionId = None,
+    types: Annotated[
+        list[str] | None,
+        typer.Option("--type", metavar="A,B", help="Only these, such as payment.failed or 'notice.*'."),
+    ] = None,
+    since: Annotated[str | None, typer.Option(metavar="INSTANT", help="From this date or instant.")] = None,
+    before: Annotated[str | None, typer.Option(metavar="INSTANT", help="Up to, and without, this one.")] = None,
+    after: Annotated[
+        int, typer.Option(min=0, max=_LARGEST, metavar="POSITION", help="After this place in the feed.")
+    ] = 0,
+    limit: Annotated[int | None, typer.Option(min=1, max=_LARGEST, metavar="N", help="Stop after so many.")] = None,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep printing new ones, until Ctrl-C.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Print the feed of all that happened, oldest first. Times are UTC."""
+    kinds = _kinds(types) if types else None
+    start, end = since and instant_in(since, "--since"), before and instant_in(before, "--before")
+
+    def wanted(event: Event) -> bool:
+        return (not kinds or event.type in kinds) and (not start or event.at >= start) and (not end or event.at < end)
+
+    with open_world(create=False) as world:
+        if named is not None:
+            target, state = find_target(world, named, account, subscription)
+            # Where the two share an id, the account's events are the whole story.
+            whole = target.kind == "account" or state.account == named
+            account, subscription = (target.name, None) if whole else (None, target.name)
+        feed = _feed(world, after, account and checked_id(account), subscription and checked_id(subscription), follow)
+        entries = (event.payload() for event in islice(filter(wanted, feed), limit))
+        if not print_events(entries, as_json=as_json, named=not subscription) and not as_json:
+            note("No events.")
+
+
+def _feed(world: World, after: int, account: str | None, subscription: str | None, follow: bool) -> Iterator[Event]:
+    while True:
+        for event in list_events(world, after, account=account, subscription=subscription):
+            after = event.position
+            yield event
+        if not follow:
+            return
+        sys.stdout.flush()
+        time.sleep(FOLLOW_SECONDS)
+
+
+def _kinds(given: list[str]) -> set[str]:
+    """`payment` stands for `payment.*`."""
+    kinds: set[str] = set()
+    for pattern in (name.strip() for value in given for name in value.split(",")):
+        found = {kind.value for kind in EventType if fnmatchcase(kind, pattern) or kind.startswith(f"{pattern}.")}
+        if not found:
+            close = get_close_matches(pattern[:64], list(EventType), n=1)
+            raise BadInput(
+                f"--type: no event is named {pattern[:64]}" + (f"; did you mean {close[0]}?" if close else ".")
+            )
+        kinds |= found
+    return kinds

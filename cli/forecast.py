@@ -1,0 +1,75 @@
+"""`duebook forecast`."""
+
+from datetime import UTC, datetime, time, timedelta
+from typing import Annotated
+
+import typer
+
+from activities import formats
+from activities.outlook import Day, Prospect, coming_charges
+from activities.reads import read_forecast
+from cli.opening import open_world
+from cli.output import AsJson, counted, print_json, print_table, say
+from cli.targets import AccountId, Named, SubscriptionId, find_target
+from cli.views import print_steps
+from duebook.errors import BadInput
+from duebook.money import Money
+
+DAYS = 31
+_PROSPECTS: tuple[Prospect, ...] = ("due", "overdue", "held")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(forecast)
+
+
+def forecast(
+    named: Named = None,
+    account: AccountId = None,
+    subscription: SubscriptionId = None,
+    days: Annotated[
+        int | None, typer.Option(min=1, max=3660, metavar="N", help=f"For everyone: how far ahead; {DAYS} if left out.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the next steps of one subscription or account. With none named, what everyone will be charged."""
+    one = any(name is not None for name in (named, account, subscription))
+    if one and days:
+        raise BadInput("--days is for the forecast of everyone; leave it out, or name no subscription or account.")
+    with open_world(create=False) as world:
+        if not one:
+            _print_days(coming_charges(world, timedelta(days=days or DAYS)), days or DAYS, as_json)
+            return
+        target, _ = find_target(world, named, account, subscription)
+        steps = read_forecast(world, target)
+    if as_json:
+        for step in steps:
+            print_json(step)
+    else:
+        say(f"Next for {target.kind} {target.name}", style="bold")
+        print_steps(steps)
+
+
+def _print_days(found: list[Day], days: int, as_json: bool) -> None:
+    if as_json:
+        for day in found:
+            sums = {"amount" if each == "due" else each: day.sum(each) for each in _PROSPECTS}
+            print_json(
+                {"day": day.day.isoformat(), "currency": day.currency, "count": day.counts.get("due", 0), **sums}
+            )
+        return
+    if not found:
+        say(f"Nothing will be charged in the next {counted(days, 'day')}.")
+        return
+    rows = [_row(formats.day(datetime.combine(day.day, time(), UTC)), day.currency, [day]) for day in found]
+    for currency in sorted({day.currency for day in found}):
+        total = _row(f"In {counted(days, 'day')}", currency, [day for day in found if day.currency == currency])
+        rows.append([(cell, "bold") for cell in total])
+    headers = ("Day (UTC)", "Currency", "Charges", "To be charged", "Overdue, tried again", "On hold")
+    print_table(headers, rows, right=set(headers) - {"Currency"})
+
+
+def _row(label: str, currency: str, days: list[Day]) -> list[object]:
+    sums = (Money.total((day.sum(each) for day in days), currency) for each in _PROSPECTS)
+    count = sum(day.counts.get("due", 0) for day in days)
+    return [label, currency, f"{count:,}" if count else "", *(formats.money(each) if each else "" for each in sums)]

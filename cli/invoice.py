@@ -1,0 +1,99 @@
+"""`duebook invoice`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from activities import formats
+from activities.books.preview import quote
+from activities.documents import pdf_of
+from activities.reads import read_document
+from cli.lists import invoice_record
+from cli.opening import open_world
+from cli.output import AsJson, print_facts, print_json, print_table, say, status
+from cli.terminal import plain
+from cli.views import moment, print_quote
+from duebook.errors import BadInput
+from duebook.money import Money
+from models.invoices import CreditNote, Invoice
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(invoice)
+
+
+def invoice(
+    number: Annotated[str, typer.Argument(metavar="NUMBER", help="An invoice's or a credit note's number.")],
+    path: Annotated[Path | None, typer.Argument(metavar="PATH", help="The same as --out.")] = None,
+    pdf: Annotated[bool, typer.Option("--pdf", help="Write its PDF, as NUMBER.pdf unless a path is given.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Write its PDF to this file or folder; - is standard output.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Read an invoice or a credit note, or write its PDF."""
+    out = out or path or (Path() if pdf else None)
+    if str(out) == "-" and (as_json or sys.stdout.isatty()):
+        raise BadInput("--out - writes the PDF itself; send it to a pipe or a file, without --json.")
+    with open_world(create=False) as world:
+        found = read_document(world, plain(number))
+        printed = pdf_of(world, found.document, found.layout) if out else b""
+    if str(out) == "-":
+        sys.stdout.buffer.write(printed)
+        return
+    if out:
+        out = out / formats.pdf_name(found.document.number) if out.is_dir() else out
+        out.write_bytes(printed)
+    if as_json:
+        print_json(_record(found) | {"pdf": out})
+    elif out:
+        say(f"Wrote {out}")
+    else:
+        _print(found)
+
+
+def _record(found: Invoice | CreditNote) -> dict[str, Any]:
+    content = found.content
+    bill = content.bill
+    if isinstance(found, Invoice):
+        record = invoice_record(found)
+    else:
+        record = {"credit_note": found.number, "invoice": content.credits_invoice, "account": found.account}
+        record |= {"issued_at": found.issued_at, "currency": bill.currency, "total": bill.total, "tax": bill.tax_amount}
+    lines = [
+        {name: value for name, value in line if value is not None} | {"currency": line.amount.currency}
+        for line in bill.lines
+    ]
+    period = {"period_start": bill.period_start, "period_end": bill.period_end}
+    return record | period | {"lines": lines, "buyer": content.buyer, "seller": content.seller}
+
+
+def _print(found: Invoice | CreditNote) -> None:
+    content = found.content
+    bill, buyer = content.bill, content.buyer
+    facts: dict[str, object] = {
+        "Issued": moment(found.issued_at),
+        "To": f"{buyer.name} ({buyer.account})" if buyer.name else buyer.account,
+        "Subscription": content.subscription,
+        "Credits": content.credits_invoice,
+        "Tax exemption": bill.tax.exemption,
+    }
+    if isinstance(found, Invoice):
+        say((f"Invoice {found.number}", "bold"), "·", found.kind, "·", status(found.status))
+        facts["Paid" if found.status == "paid" else "Voided"] = moment(found.closed_at)
+        facts["Reason"] = found.void_reason
+        facts["Refunded"] = formats.money(Money(found.refunded, found.currency)) if found.refunded else None
+    else:
+        say(f"Credit note {found.number}", style="bold")
+    print_facts(facts)
+    say("")
+    if content.kind == "fees":
+        rows: list[tuple[object, ...]] = [
+            (line.description, f"{line.quantity:,}", line.working, formats.money(line.amount)) for line in bill.lines
+        ]
+        rows += [((f"Total in {code}", "bold"), "", "", formats.money(total)) for code, total in bill.totals.items()]
+        print_table(("Item", "Count", "Working", "Fee"), rows, right=["Count", "Fee"], indent=2)
+    else:
+        print_quote(quote(bill), tax_label=f"Tax, {formats.percent(bill.tax.rate)} ({bill.tax.place})")

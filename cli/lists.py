@@ -1,0 +1,173 @@
+"""`duebook list`."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from activities import formats
+from activities.failures import FailedPayment, list_failed_payments
+from activities.listing import ListedAccount, ListedSubscription, list_accounts, list_invoices, list_subscriptions
+from activities.world import World
+from cli.narration import money, seats
+from cli.opening import open_world
+from cli.output import AsJson, counted, note, print_json, print_table, status
+from cli.targets import AccountId, checked_id
+from cli.views import moment
+from duebook.errors import BadInput
+from duebook.money import Money
+from duebook.state import Status
+from models.invoices import Invoice
+
+FILTERS = {
+    "subscriptions": ("--status", "--attention", "--price"),
+    "accounts": ("--attention",),
+    "invoices": ("--status",),
+    "failed-payments": (),
+}
+"""Each list, and what it takes beside --account."""
+_INVOICE_STATUSES = ("open", "paid", "void", "statement")
+T = TypeVar("T")
+
+
+def register(app: typer.Typer) -> None:
+    app.command("list")(list_)
+
+
+def list_(
+    what: Annotated[str, typer.Argument(metavar="WHAT", help=f"One of {', '.join(FILTERS)}.")] = "subscriptions",
+    statuses: Annotated[
+        list[str] | None, typer.Option("--status", metavar="A,B", help="Only these, such as grace,suspended or open.")
+    ] = None,
+    account: AccountId = None,
+    attention: Annotated[bool, typer.Option("--attention", help="Only where a person may be needed.")] = False,
+    price: Annotated[
+        str | None, typer.Option(metavar="[PRODUCT=]SUM", help="Only subscriptions that got this price for a seat.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List subscriptions, accounts, invoices or failed payments."""
+    what = what.replace("_", "-").removesuffix("s") + "s"
+    if what not in FILTERS:
+        raise BadInput(f"There is no such list; choose one of {', '.join(FILTERS)}.")
+    for flag, given in (("--status", statuses), ("--attention", attention), ("--price", price)):
+        if given and flag not in FILTERS[what]:
+            raise BadInput(f"{flag} does not apply to {what}.")
+    wanted = _statuses(statuses or [], _INVOICE_STATUSES if what == "invoices" else tuple(Status))
+    account, (product, amount) = account and checked_id(account), _price(price)
+
+    def show(rows: Iterable[T], record: Callable[[T], Mapping[str, Any]], table: Callable[[Iterable[T]], int]) -> None:
+        if as_json:
+            for row in rows:
+                print_json(record(row))
+        else:
+            note(f"{counted(table(rows), what.replace('-', ' ').removesuffix('s'))}.")
+
+    with open_world(create=False) as world:
+        if what == "accounts":
+            show(list_accounts(world, account=account, attention=attention), _flattened, _print_accounts)
+        elif what == "invoices":
+            show(list_invoices(world, statuses=wanted, account=account), invoice_record, print_invoices)
+        elif what == "failed-payments":
+            show(list_failed_payments(world, account=account), _failure_record, _print_failures)
+        else:
+            found = list_subscriptions(
+                world,
+                statuses=[*map(Status, wanted)],
+                account=account,
+                attention=attention,
+                price=amount,
+                product=product,
+            )
+            show(found, _flattened, print_subscriptions)
+            if attention:
+                _point_to_accounts(world, account)
+
+
+def _point_to_accounts(world: World, account: str | None) -> None:
+    """One that needs a person may have no subscription, and must not go unseen."""
+    for each in list_accounts(world, account=account, attention=True):
+        if not any(list_subscriptions(world, account=each.state.account, attention=True)):
+            note("Some accounts need a person too: see `duebook list accounts --attention`.")
+            return
+
+
+def _statuses(given: list[str], known: Sequence[str]) -> list[str]:
+    wanted = [name.strip().lower().replace("-", "_") for value in given for name in value.split(",")]
+    if not set(wanted) <= set(known):
+        raise BadInput(f"--status: expected any of {', '.join(known)}.")
+    return wanted
+
+
+def _price(text: str | None) -> tuple[str | None, Decimal | None]:
+    if text is None:
+        return None, None
+    if not (found := re.fullmatch(r"(?:([\w.-]+)=)?([0-9]{1,12}(?:\.[0-9]{1,12})?)", text.strip())):
+        raise BadInput("--price: expected a sum such as 12.00, or a product and a sum such as meetings=12.00.")
+    return found[1], Decimal(found[2])
+
+
+def _flattened(row: ListedSubscription | ListedAccount) -> dict[str, Any]:
+    return dict(row.state) | vars(row) | {"state": None}
+
+
+def print_subscriptions(rows: Iterable[ListedSubscription], *, indent: int = 0) -> int:
+    def cells() -> Iterator[Sequence[object]]:
+        for row in rows:
+            state = row.state
+            held = [f"{seats({name: number})} at {row.prices[name]}" for name, number in state.seats.items()]
+            until = state.period_end and formats.day(state.period_end) + (", then ends" if state.cancel_at else "")
+            due = money(state.amount_due, state.currency) if Decimal(state.amount_due) else ""
+            about = state.subscription, state.account, status(state.status), ", ".join(held), state.cycle
+            yield (*about, until, due, (row.attention, "bad"))
+
+    headers = ("Subscription", "Account", "Status", "Seats", "Cycle", "Period ends", "Due", "Attention")
+    return print_table(headers, cells(), right=["Due"], indent=indent)
+
+
+def _print_accounts(rows: Iterable[ListedAccount]) -> int:
+    def cells(row: ListedAccount) -> Sequence[object]:
+        state = row.state
+        standing = "deleted" if state.deleted else "on hold" if state.held else ""
+        about = state.account, row.name, state.currency, ", ".join(state.methods), formats.number(state.credits)
+        return (*about, state.managed_by, state.clock, (standing, "warn"), (row.attention, "bad"))
+
+    headers = ("Account", "Name", "Currency", "Methods", "Credits", "Managed by", "Clock", "Standing", "Attention")
+    return print_table(headers, map(cells, rows), right=["Credits"])
+
+
+def invoice_record(invoice: Invoice) -> dict[str, Any]:
+    names = ("account", "subscription", "kind", "status", "issued_at", "closed_at", "void_reason", "currency")
+    record = {"invoice": invoice.number} | {name: getattr(invoice, name) for name in names}
+    if invoice.kind == "fees":
+        return record | {"totals": invoice.content.bill.totals}
+    return record | {name: Money(getattr(invoice, name), invoice.currency) for name in ("total", "tax", "refunded")}
+
+
+def print_invoices(invoices: Iterable[Invoice], *, indent: int = 0) -> int:
+    def cells(invoice: Invoice) -> Sequence[object]:
+        totals = invoice.content.bill.totals.values() if invoice.kind == "fees" else [invoice.amount]
+        refunded = formats.money(Money(invoice.refunded, invoice.currency)) if invoice.refunded else ""
+        about = invoice.number, formats.day(invoice.issued_at), invoice.account, invoice.kind
+        return (*about, " + ".join(map(formats.money, totals)), status(invoice.status), refunded)
+
+    headers = ("Invoice", "Issued", "Account", "Kind", "Total", "Status", "Refunded")
+    return print_table(headers, map(cells, invoices), right=["Issued", "Total", "Refunded"], indent=indent)
+
+
+def _failure_record(failure: FailedPayment) -> dict[str, Any]:
+    return vars(failure) | {"currency": failure.amount.currency}
+
+
+def _print_failures(failures: Iterable[FailedPayment]) -> int:
+    def cells(failure: FailedPayment) -> Sequence[object]:
+        payer = failure.payer if failure.payer != failure.account else ""
+        next_try = "on hold" if failure.held else moment(failure.next_try) or "none planned"
+        reason = {"soft": "soft decline", "hard": "hard decline"}.get(failure.reason or "", failure.reason)
+        about = failure.account, payer, failure.invoice, failure.kind, formats.money(failure.amount)
+        return (*about, reason, failure.failed_at and formats.day(failure.failed_at), next_try)
+
+    headers = ("Account", "Payer", "Invoice", "Kind", "Sum", "Reason", "Failed", "Next try")
+    return print_table(headers, map(cells, failures), right=["Sum"])

@@ -1,0 +1,44 @@
+"""`duebook show`."""
+
+from collections import deque
+
+import typer
+
+from activities.listing import list_invoices, list_subscriptions
+from activities.reads import read_forecast
+from cli.lists import print_invoices, print_subscriptions
+from cli.opening import open_world
+from cli.output import AsJson, print_json, say
+from cli.targets import AccountId, Named, SubscriptionId, find_target
+from cli.views import print_state, print_steps
+
+STEPS, INVOICES = 3, 5
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(show)
+
+
+def show(
+    named: Named = None, account: AccountId = None, subscription: SubscriptionId = None, as_json: AsJson = False
+) -> None:
+    """Show where a subscription or an account stands, what comes next, and its latest invoices."""
+    with open_world(create=False) as world:
+        target, state = find_target(world, named, account, subscription)
+        if as_json:
+            print_json(state)
+            return
+        print_state(state)
+        whole = target.kind == "account"
+        if whole and (subscriptions := list(list_subscriptions(world, account=state.account))):
+            say("")
+            print_subscriptions(subscriptions, indent=2)
+        if steps := read_forecast(world, target)[:STEPS]:
+            say("")
+            say("Next", style="bold")
+            print_steps(steps)
+        invoices = list_invoices(world, account=state.account)
+        if latest := deque((each for each in invoices if whole or each.subscription == target.name), INVOICES):
+            say("")
+            say("Latest invoices", style="bold")
+            print_invoices(latest, indent=2)
