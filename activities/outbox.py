@@ -3,7 +3,6 @@
 from datetime import timedelta
 
 import structlog
-from sqlmodel import col, select
 
 from activities.books.transaction import Transaction, real_now, writing
 from activities.documents import pdf_of
@@ -11,7 +10,7 @@ from activities.letters import Envelope, write_letter
 from activities.mail.transport import Undelivered
 from activities.world import World
 from duebook.events import EventType
-from models.outbox import Notice
+from models.outbox import Notice, locked_notice, notices_to_send
 from models.payments import Origin
 from rules.notices import WITH_PDF, Letter
 
@@ -27,25 +26,17 @@ def send_notices(world: World, owner: str | None, *, most: int = 200) -> int:
     """Send one workflow's new notices, or with no `owner` whatever has been left. Gives how many were dealt with."""
     for done in range(most):
         with writing(world, "outbox", "send_notices") as tx:
-            notice = _lease(tx, owner)
-            envelope = _open(tx, notice) if notice else None
-        if notice is None:
-            return done
+            waiting = notices_to_send(tx.session, owner, real_now())
+            if not waiting:
+                return done
+            notice = waiting[0]
+            notice.try_at = real_now() + LEASE
+            envelope = _open(tx, notice)
         if envelope and not _send(world, notice, envelope) and owner is None:
             return done
+        if len(waiting) == 1:
+            return done + 1
     return most
-
-
-def _lease(tx: Transaction, owner: str | None) -> Notice | None:
-    now = real_now()
-    waiting = select(Notice).where(col(Notice.try_at) <= now)
-    if owner:
-        waiting = waiting.where(Notice.owner == owner, Notice.failures == 0).order_by(Notice.id)
-    else:
-        waiting = waiting.order_by(col(Notice.try_at), Notice.id)
-    if notice := tx.session.exec(waiting.limit(1).with_for_update(skip_locked=True)).first():
-        notice.try_at = now + LEASE
-    return notice
 
 
 def _open(tx: Transaction, notice: Notice) -> Envelope | None:
@@ -74,7 +65,7 @@ def _send(world: World, notice: Notice, envelope: Envelope) -> bool:
         failed = True
         log.exception("a mail could not be written", notice=notice.id, account=notice.account)
     with writing(world, "outbox", notice.cause) as tx:
-        row = tx.session.get(Notice, notice.id, with_for_update=True)
+        row = locked_notice(tx.session, notice.id)
         if row and row.state == "waiting" and failed:
             row.try_at = real_now() + RETRY_AFTER[min(row.failures, len(RETRY_AFTER) - 1)]
             row.failures += 1

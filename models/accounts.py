@@ -3,7 +3,8 @@
 from datetime import datetime
 from typing import Literal
 
-from sqlalchemy import CheckConstraint
+from sqlalchemy import CheckConstraint, bindparam
+from sqlalchemy.orm import aliased
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.fields import Address
@@ -85,11 +86,25 @@ class Method(SQLModel, table=True):
         return self.label or self.id
 
 
+_own = aliased(Account)
+_manager = select(_own.managed_by).where(_own.id == bindparam("id")).scalar_subquery()
+_is_named = col(Account.id) == bindparam("id")
+# A manager is locked before its account, as when it pays that account's invoices, so the two cannot deadlock.
+_WITH_MANAGER = select(Account).where(_is_named | (col(Account.id) == _manager)).order_by(_is_named)
+_LOCKED = _WITH_MANAGER.with_for_update(key_share=True)
+_CONTACTS = select(Contact).where(Contact.account == bindparam("account")).order_by(Contact.folded)
+_STORED = select(Method).where(Method.account == bindparam("account"), col(Method.state) == "stored")
+
+
+def account_and_manager(session: Session, account: str, *, lock: bool) -> list[Account]:
+    return list(session.exec(_LOCKED if lock else _WITH_MANAGER, params={"id": account}))
+
+
 def contacts_of(session: Session, account: str) -> list[Contact]:
-    return list(session.exec(select(Contact).where(Contact.account == account).order_by(Contact.folded)))
+    return list(session.exec(_CONTACTS, params={"account": account}))
 
 
 def methods_of(session: Session, account: Account) -> list[Method]:
     """Stored methods as a round tries them: the primary, then the oldest first."""
-    found = session.exec(select(Method).where(Method.account == account.id, col(Method.state) == "stored"))
+    found = session.exec(_STORED, params={"account": account.id})
     return sorted(found, key=lambda method: (method.serial != account.primary_method, method.rank))

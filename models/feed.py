@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Index, case, update
+from sqlalchemy import Index, bindparam, case, update
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.events import Event
@@ -66,12 +66,22 @@ class Counter(SQLModel, table=True):
     value: int = big(0)
 
 
+_last = case((col(Counter.value) < bindparam("least"), bindparam("least") - 1), else_=col(Counter.value))
+_COUNT = update(Counter).where(col(Counter.name) == bindparam("counter")).values(value=_last + bindparam("how_many"))
+_COUNTED = _COUNT.returning(col(Counter.value))
+_EVENT_ID = select(EventRow.id).where(EventRow.position == bindparam("position"))
+
+
 def count(session: Session, name: str, how_many: int, *, at_least: int = 1) -> range:
     """Take the next numbers. The row stays locked until the commit, so do this last."""
-    last = case((col(Counter.value) < at_least, at_least - 1), else_=col(Counter.value))
-    taking = update(Counter).where(col(Counter.name) == name).values(value=last + how_many)
-    value = session.connection().execute(taking.returning(col(Counter.value))).scalar_one()
+    value = (
+        session.connection().execute(_COUNTED, {"counter": name, "how_many": how_many, "least": at_least}).scalar_one()
+    )
     return range(value - how_many + 1, value + 1)
+
+
+def event_id_at(session: Session, position: int) -> str | None:
+    return session.connection().execute(_EVENT_ID, {"position": position}).scalar()
 
 
 def events_after(

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Literal
 
-from sqlalchemy import CheckConstraint, Index
+from sqlalchemy import CheckConstraint, Index, bindparam
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.money import Money
@@ -139,11 +139,20 @@ def invoice_for(session: Session, debt: str) -> Invoice | None:
     return session.exec(select(Invoice).where(Invoice.debt == debt)).first()
 
 
+_IN_ROUND = select(Invoice).where(Invoice.round == bindparam("round")).order_by(Invoice.serial)
+_OPEN = select(Invoice).where(Invoice.payer == bindparam("payer"), col(Invoice.status) == "open")
+_OPEN = _OPEN.order_by(col(Invoice.issued_at), Invoice.serial)
+_OWED = _OPEN.with_only_columns(col(Invoice.total)).where(col(Invoice.subscription) == bindparam("subscription"))
+
+
 def invoices_in(session: Session, round_id: str) -> list[Invoice]:
-    return list(session.exec(select(Invoice).where(Invoice.round == round_id).order_by(Invoice.serial)))
+    return list(session.exec(_IN_ROUND, params={"round": round_id}))
 
 
 def open_invoices(session: Session, payer: str) -> list[Invoice]:
     """Oldest first."""
-    query = select(Invoice).where(Invoice.payer == payer, col(Invoice.status) == "open")
-    return list(session.exec(query.order_by(col(Invoice.issued_at), Invoice.serial)))
+    return list(session.exec(_OPEN, params={"payer": payer}))
+
+
+def owed_on(session: Session, account: str, subscription: str) -> int:
+    return sum(session.scalars(_OWED, {"payer": account, "subscription": subscription}))

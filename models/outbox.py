@@ -3,7 +3,8 @@
 from datetime import datetime
 from typing import Literal
 
-from sqlmodel import Field, SQLModel
+from sqlalchemy import bindparam
+from sqlmodel import Field, Session, SQLModel, col, select
 
 from models.columns import account_id, index_where, instant, stored, word
 from rules.notices import Facts, NoticeName
@@ -38,3 +39,18 @@ class Notice(SQLModel, table=True):
     try_at: datetime | None = instant(None)
     """When it may next be sent; a sender leases it by moving this. None once it is sent or dropped."""
     failures: int = 0
+
+
+_due = select(Notice).where(col(Notice.try_at) <= bindparam("now")).limit(2).with_for_update(skip_locked=True)
+_LEFT = _due.order_by(col(Notice.try_at), Notice.id)
+_NEW = _due.where(Notice.owner == bindparam("owner"), Notice.failures == 0).order_by(Notice.id)
+_LOCKED = select(Notice).where(Notice.id == bindparam("id")).with_for_update()
+
+
+def notices_to_send(session: Session, owner: str | None, now: datetime) -> list[Notice]:
+    """The next of a workflow's new notices, or of all that are due, locked; and one more if there is one."""
+    return list(session.exec(_NEW if owner else _LEFT, params={"now": now, "owner": owner}))
+
+
+def locked_notice(session: Session, notice: str) -> Notice | None:
+    return session.exec(_LOCKED, params={"id": notice}).first()

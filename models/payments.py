@@ -3,10 +3,11 @@
 from datetime import datetime
 from typing import Literal
 
-from sqlalchemy import Index, UniqueConstraint
+from sqlalchemy import Index, UniqueConstraint, bindparam
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.money import Money
+from models.accounts import Method
 from models.columns import account_id, big, index_where, instant, stored, word
 from rules.orders import Order
 from rules.value import Value
@@ -56,6 +57,8 @@ class Round(SQLModel, table=True):
     only: str | None = None
     """The serial of the only method to try."""
     keep_method: bool = True
+    return_url: str | None = None
+    """Set when the customer is there to authenticate."""
 
     due_at: datetime | None = instant(None)
     """When its next step is due. None once it has ended."""
@@ -151,9 +154,26 @@ class Claim(SQLModel, table=True):
     attempt: str = Field(index=True)
 
 
-def open_rounds(session: Session, *, owner: str, limit: int | None = None) -> list[Round]:
-    query = select(Round).where(Round.owner == owner, col(Round.due_at).is_not(None))
-    return list(session.exec(query.order_by(col(Round.due_at), Round.id).limit(limit)))
+_OPEN = select(Round).where(Round.owner == bindparam("owner"), col(Round.due_at).is_not(None))
+_OPEN = _OPEN.order_by(col(Round.due_at), Round.id).limit(bindparam("limit"))
+_DECLINES = (
+    select(Attempt.decided_at)
+    .join(Method, col(Method.serial) == Attempt.method_serial)
+    .where(Attempt.account == bindparam("account"), col(Attempt.state) == "declined", col(Attempt.kind) == "charge")
+    .where(col(Attempt.decided_at) > bindparam("since"), Method.token == bindparam("token"))
+    # Every sandbox card that behaves alike has the same token, so there the id tells them apart.
+    .where((col(Method.gateway) != "sandbox") | (col(Method.id) == bindparam("id")))
+)
+
+
+def open_rounds(session: Session, *, owner: str, limit: int = 1_000_000) -> list[Round]:
+    return list(session.exec(_OPEN, params={"owner": owner, "limit": limit}))
+
+
+def declines_of(session: Session, method: Method, *, since: datetime) -> list[datetime]:
+    """Storing the same card again does not start its count afresh."""
+    card = {"account": method.account, "token": method.token, "id": method.id}
+    return [at for at in session.exec(_DECLINES, params={**card, "since": since}) if at]
 
 
 def rounds_paid_by(session: Session, account: str) -> list[Round]:

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from sqlalchemy import Index, UniqueConstraint
+from sqlalchemy import Index, UniqueConstraint, bindparam
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.state import Status
@@ -54,9 +54,19 @@ class Seat(SQLModel, table=True):
     """Rises with each assignment, so that the newest lapse first."""
 
 
+_LATEST = (
+    select(Subscription).where(Subscription.id == bindparam("id")).order_by(col(Subscription.life).desc()).limit(1)
+)
+_ITS_ACCOUNT = _LATEST.with_only_columns(col(Subscription.account))
+
+
 def latest_subscription(session: Session, subscription: str) -> Subscription | None:
-    query = select(Subscription).where(Subscription.id == subscription).order_by(col(Subscription.life).desc())
-    return session.exec(query.limit(1)).first()
+    return session.exec(_LATEST, params={"id": subscription}).first()
+
+
+def account_of(session: Session, subscription: str) -> str | None:
+    """Loads no row, so it is safe before that account is locked."""
+    return session.connection().execute(_ITS_ACCOUNT, {"id": subscription}).scalar()
 
 
 def live_subscriptions(session: Session, account: str) -> list[Subscription]:

@@ -1,7 +1,7 @@
 """What lies ahead of each workflow, read from the books."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 from sqlmodel import col, select
@@ -16,11 +16,11 @@ from duebook.addresses import Workflow
 from duebook.money import Money
 from models.accounts import Account, Method
 from models.payments import Attempt, Round, open_rounds, rounds_paid_by
-from models.subscriptions import Subscription, latest_subscription
+from models.subscriptions import Subscription, account_of, latest_subscription
 from models.timing import Alarm
 from rules.autopay import runs_at
 from rules.cards import next_expiry_notice
-from rules.lifecycle import forecast
+from rules.lifecycle import forecast, next_milestone
 from rules.steps import Do, Step, in_order
 
 FORECAST_STEPS = 8
@@ -30,57 +30,60 @@ FORECAST_STEPS = 8
 class Agenda:
     account: Account | None = None
     subscription: Subscription | None = None
-    steps: list[Step] = field(default_factory=list)
-    """What may be taken when its time comes, in order."""
-    forecast: list[Step] = field(default_factory=list)
+    next: Step | None = None
+    """What is taken when its time comes."""
+    ahead: Sequence[Step] = ()
+    """That step, and the others that are known, whether or not they wait for something."""
     attention: Attention | None = None
+    unroll: Callable[[], list[Step]] = list
+    """Gives `ahead` with the milestones that follow from it. Most visits have no use for those."""
 
     @property
-    def next(self) -> Step | None:
-        return self.steps[0] if self.steps else None
+    def forecast(self) -> list[Step]:
+        return self.unroll()[:FORECAST_STEPS]
 
     @property
     def finished(self) -> bool:
         live = self.subscription is not None and not self.subscription.status.ended
-        return not (live or self.forecast or self.attention)
+        return not (live or self.ahead or self.attention)
 
 
 def account_behind(tx: Transaction, workflow: Workflow) -> str | None:
     """The account whose lock covers this workflow."""
     if workflow.kind == "subscription":
-        subscription = latest_subscription(tx.session, workflow.name)
-        return subscription.account if subscription else None
+        return account_of(tx.session, workflow.name)
     return workflow.name.partition("/")[0] if workflow.kind in ("account", "record") else None
 
 
 def agenda_of(tx: Transaction, workflow: Workflow) -> Agenda:
     subscription = latest_subscription(tx.session, workflow.name) if workflow.kind == "subscription" else None
-    name = subscription.account if subscription else account_behind(tx, workflow)
+    name = tx.keep(subscription).account if subscription else account_behind(tx, workflow)
     if name is None or (account := tx.find_account(name)) is None:
         return Agenda()
-    rounds = open_rounds(tx.session, owner=workflow.id, limit=FORECAST_STEPS)
-    steps, later = [_round_step(round_) for round_ in rounds], []
-    if subscription:
-        milestones = list(islice(forecast(life_of(tx, subscription), tx.policy, tx.now), FORECAST_STEPS))
-        # An overdue subscription's missed billing date is shown in its place, but it is not the next milestone.
-        first = next((each for each in milestones if not (subscription.dunning and each.do in _PERIOD_ENDS)), None)
-        steps, later = [*steps, *([first] if first else [])], [each for each in milestones if each is not first]
-    elif workflow.kind == "account":
+    rounds = [tx.keep(round_) for round_ in open_rounds(tx.session, owner=workflow.id, limit=FORECAST_STEPS)]
+    steps = [_round_step(round_) for round_ in rounds]
+    if workflow.kind == "account":
         steps += _account_steps(tx, account)
-    if tx.holds(account):
+    life, held = life_of(tx, subscription) if subscription else None, bool(tx.holds(account))
+    if held:
         steps = _under_hold(tx, workflow, account, steps)
-        later = [step.but(waits_for="release") for step in later]
-    attention = _attention(
-        tx, workflow, account, subscription, rounds, waiting=any(s.waits_for == "release" for s in steps)
-    )
+
+    def with_milestones(milestones: Iterable[Step | None]) -> list[Step]:
+        found = (step.but(waits_for="release") if held else step for step in milestones if step)
+        return in_order([*steps, *found], tx.now)
+
+    ahead = with_milestones([next_milestone(life, tx.policy, tx.now)] if life else [])
     alarm = tx.find(Alarm, workflow.id)
-    ready = [] if alarm and alarm.broken else [step for step in steps if step.waits_for is None]
+    broken = bool(alarm and alarm.broken)
+    waiting = any(step.waits_for == "release" for step in ahead)
     return Agenda(
-        account, subscription, in_order(ready, tx.now), in_order(steps + later, tx.now)[:FORECAST_STEPS], attention
+        account,
+        subscription,
+        next=None if broken else next((step for step in ahead if step.waits_for is None), None),
+        ahead=ahead,
+        attention="broken" if broken else _attention(tx, workflow, account, subscription, rounds, waiting=waiting),
+        unroll=lambda: with_milestones(islice(forecast(life, tx.policy, tx.now), FORECAST_STEPS) if life else []),
     )
-
-
-_PERIOD_ENDS = (Do.RENEW, Do.PAUSE, Do.CANCEL)
 
 
 def _round_step(round_: Round) -> Step:
@@ -121,8 +124,7 @@ def _attention(
     own = workflow.kind == "account"
     if subscription and (invoice := open_invoice_of(tx, subscription)) and invoice.round:
         rounds = [*rounds, tx.row(Round, invoice.round)]  # The account's workflow may be the one that runs it.
-    alarm = tx.find(Alarm, workflow.id)
-    if (alarm and alarm.broken) or (own and account.attention) or any(round_.fault for round_ in rounds):
+    if (own and account.attention) or any(round_.fault for round_ in rounds):
         return "broken"
     if waiting or (own and any(hold.scope == account.id for hold in tx.holds(account))):
         return "held"

@@ -1,14 +1,12 @@
 """Moving a round on to its next method, and what follows when it ends."""
 
 from collections.abc import Sequence
-from datetime import datetime
-
-from sqlmodel import col, select
 
 from activities.books.attention import ask_for_a_person
 from activities.books.autopay import auto_pay_failed, replan_invoice
 from activities.books.dunning import dunned_for, invoice_settled, renewal_failed
 from activities.books.fees import fee_round_ended
+from activities.books.found import already_moved, take_in
 from activities.books.invoices import issue, mark_paid, mark_void
 from activities.books.methods import keep, retire, try_again
 from activities.books.notices import notify
@@ -21,7 +19,7 @@ from duebook.money import Money
 from models.accounts import Method, methods_of
 from models.columns import new_id
 from models.invoices import Invoice, invoices_in
-from models.payments import OFFLINE, Attempt, Round
+from models.payments import OFFLINE, Attempt, Round, declines_of
 from models.subscriptions import Subscription
 from rules.notices import Facts
 from rules.rounds import CAP_WINDOW, reason_to_skip
@@ -39,7 +37,12 @@ def settle_rounds(tx: Transaction) -> None:
     """End the rounds that need no gateway, and choose a method for the rest. Ending one may open others."""
     while tx.unsettled:
         round_ = tx.unsettled.pop(0)
-        if round_.state == "open" and round_.attempt is None:
+        if round_.state != "open" or round_.attempt:
+            continue
+        invoices = invoices_of(tx, round_) if (found := already_moved(tx, round_)) else []
+        if found and (invoices or round_.purpose in ("purchase", "fee", "refund")):
+            pay(tx, round_, take_in(tx, round_, found, invoices))
+        else:
             next_method(tx, round_)
 
 
@@ -85,22 +88,13 @@ def _first_usable(tx: Transaction, round_: Round) -> Method | None:
     for method in methods:
         if method.serial in round_.passed:
             continue
-        reason = reason_to_skip(blocked=method.blocked, failures=_recent_failures(tx, method), now=tx.now)
+        failures = declines_of(tx.session, method, since=tx.now - CAP_WINDOW)
+        reason = reason_to_skip(blocked=method.blocked, failures=failures, now=tx.now)
         if reason is None:
             return method
         round_.passed += (method.serial,)
         tx.emit(EventType.METHOD_SKIPPED, round_.account, round_.subscription, method=method.id, reason=reason)
     return None
-
-
-def _recent_failures(tx: Transaction, method: Method) -> list[datetime]:
-    """Storing the same card again does not start its count afresh."""
-    declined = select(Attempt.decided_at).where(Attempt.account == method.account, col(Attempt.state) == "declined")
-    recent = declined.where(col(Attempt.decided_at) > tx.now - CAP_WINDOW, col(Attempt.kind) == "charge")
-    same_card = recent.join(Method, col(Method.serial) == Attempt.method_serial).where(Method.token == method.token)
-    # Every sandbox card that behaves alike has the same token, so there the id tells them apart.
-    same_card = same_card.where(Method.id == method.id) if method.gateway == "sandbox" else same_card
-    return [at for at in tx.session.exec(same_card) if at]
 
 
 def offline_attempt(

@@ -4,14 +4,13 @@ from activities.books.transaction import Transaction
 from duebook.money import Money
 from duebook.state import AccountState, SubscriptionState
 from models.accounts import Account, methods_of
-from models.invoices import open_invoices
+from models.invoices import owed_on
 from models.subscriptions import Subscription
 
 
 def subscription_state(tx: Transaction, subscription: Subscription) -> SubscriptionState:
     terms, status = subscription.terms, subscription.status
     period = terms.period if status.running else None
-    unpaid = (each for each in open_invoices(tx.session, subscription.account) if each.subscription == subscription.id)
     return SubscriptionState(
         subscription=subscription.id,
         account=subscription.account,
@@ -25,7 +24,7 @@ def subscription_state(tx: Transaction, subscription: Subscription) -> Subscript
         period_end=period.end if period else None,
         cancel_at=period.end if period and terms.cancelling else None,
         overdue_since=subscription.dunning.since if subscription.dunning else None,
-        amount_due=str(Money.total((invoice.amount for invoice in unpaid), terms.currency)),
+        amount_due=str(Money(owed_on(tx.session, subscription.account, subscription.id), terms.currency)),
         currency=terms.currency,
     )
 

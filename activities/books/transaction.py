@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from decimal import Decimal
+from functools import cache
 from typing import Any, Self, TypeVar
 
-from sqlalchemy import insert
-from sqlalchemy.orm import aliased
-from sqlmodel import Session, SQLModel, col, select
+from sqlalchemy import bindparam, insert
+from sqlalchemy.orm import class_mapper
+from sqlmodel import Session, SQLModel, select
+from sqlmodel.sql.expression import SelectOfScalar
 
 from activities.messages import Mark
 from activities.world import World
@@ -18,7 +20,7 @@ from duebook.errors import DuebookError
 from duebook.events import EventType
 from duebook.fields import rfc3339
 from duebook.money import Money
-from models.accounts import Account
+from models.accounts import Account, account_and_manager
 from models.columns import new_id
 from models.feed import EventRow, count
 from models.invoices import CreditNote, Invoice
@@ -27,6 +29,7 @@ from models.subscriptions import Subscription
 from models.timing import Clock, Hold, holds_in_force
 
 Row = TypeVar("Row", bound=SQLModel)
+_WRITE_EVENTS = insert(EventRow)
 
 
 class Broken(DuebookError):
@@ -55,7 +58,7 @@ class Transaction:
         self._locking = True
         self._now: datetime | None = None
         self._holds: dict[str | None, list[Hold]] = {}
-        self._rows: dict[tuple[type, Any], Any] = {}
+        self._rows: list[SQLModel] = []
         self._unnumbered: list[Invoice | CreditNote] = []
 
     @property
@@ -87,12 +90,8 @@ class Transaction:
         return account
 
     def find_account(self, account_id: str) -> Account | None:
-        # A manager is locked before its account, as when it pays that account's invoices, so they cannot deadlock.
         if account_id not in self.accounts:
-            own = aliased(Account)
-            manager = select(own.managed_by).where(own.id == account_id).scalar_subquery()
-            query = select(Account).where(col(Account.id).in_([account_id, manager])).order_by(Account.id == account_id)  # type: ignore[arg-type]
-            found = self.session.exec(query.with_for_update(key_share=True) if self._locking else query)
+            found = account_and_manager(self.session, account_id, lock=self._locking)
             self.accounts |= {account.id: account for account in found}
         return self.accounts.get(account_id)
 
@@ -102,8 +101,15 @@ class Transaction:
         return account
 
     def find(self, table: type[Row], key: Any) -> Row | None:
-        # The session forgets a row that nothing refers to, and would read it again.
-        row = self._rows[table, key] = self.session.get(table, key)
+        values = key if isinstance(key, tuple) else (key,)
+        row = self.session.identity_map.get(self.session.identity_key(table, values))
+        if row is None:
+            row = self.session.exec(_by_key(table), params={f"key{n}": value for n, value in enumerate(values)}).first()
+        return None if row is None else self.keep(row)
+
+    def keep(self, row: Row) -> Row:
+        """The session forgets a row that nothing refers to, and would read it again."""
+        self._rows.append(row)
         return row
 
     def row(self, table: type[Row], key: Any) -> Row:
@@ -113,8 +119,7 @@ class Transaction:
 
     def add(self, row: Row) -> Row:
         self.session.add(row)
-        self._rows[type(row), id(row)] = row
-        return row
+        return self.keep(row)
 
     def holds(self, account: Account | None) -> list[Hold]:
         name = account.id if account else None
@@ -159,7 +164,7 @@ class Transaction:
             (Invoice, "invoices", numbering.invoices),
             (CreditNote, "credit_notes", numbering.credit_notes),
         ):
-            if documents := [document for document in self._unnumbered if isinstance(document, table)]:
+            if documents := [each for each in self._unnumbered if isinstance(each, table) and each.number is None]:
                 taken = count(self.session, name, len(documents), at_least=series.first)
                 for document, sequence in zip(documents, taken, strict=True):
                     document.sequence, document.number = sequence, series.number(sequence)
@@ -171,7 +176,7 @@ class Transaction:
             event["details"] = _plain(event["details"])
         for event, position in zip(events, count(self.session, "events", len(events)), strict=True):
             event["position"] = position
-        self.session.connection().execute(insert(EventRow), events)
+        self.session.connection().execute(_WRITE_EVENTS, events)
         return Mark(position=events[-1]["position"], event=events[-1]["id"], seen_at=time.time_ns() // 1_000_000)
 
 
@@ -189,6 +194,12 @@ def reading(world: World) -> Iterator[Transaction]:
     """For the functions here that only read. It takes no lock and is never committed."""
     with world.db.read() as session:
         yield Transaction(world, session, "reader", Origin(cause="read")).without_locks()
+
+
+@cache
+def _by_key(table: type[SQLModel]) -> SelectOfScalar[Any]:
+    key = class_mapper(table).primary_key
+    return select(table).where(*(column == bindparam(f"key{n}") for n, column in enumerate(key)))
 
 
 def _plain(value: Any) -> Any:

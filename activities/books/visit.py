@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import structlog
+from sqlalchemy import bindparam
 from sqlmodel import col, select
 
 from activities.books.agenda import Agenda, account_behind, agenda_of
@@ -19,6 +20,10 @@ from duebook.state import State
 from models.outbox import Notice
 from models.payments import open_rounds
 from models.timing import Alarm
+
+_unsent = select(Notice.id).where(Notice.owner == bindparam("workflow"), col(Notice.try_at).is_not(None))
+_unwoken = select(Alarm.workflow).where(Alarm.woken_by == bindparam("workflow"))
+_ERRANDS = select(_unsent.where(Notice.failures == 0).exists(), _unwoken.exists())
 
 
 class Stay:
@@ -59,15 +64,13 @@ class Stay:
     def standing(self, agenda: Agenda | None = None, state: State | None = None) -> Standing:
         """Ends the transaction's work."""
         tx, agenda = self.tx, agenda or self.conclude()
-        unsent = select(Notice.id).where(
-            Notice.owner == tx.workflow, col(Notice.try_at).is_not(None), Notice.failures == 0
-        )
-        unwoken = select(Alarm.workflow).where(Alarm.woken_by == tx.workflow)
-        mail, wake = tx.session.exec(select(unsent.exists(), unwoken.exists())).one()
+        state = state or self.state(agenda)
+        tx.session.flush()
+        mail, wake = tx.session.connection().execute(_ERRANDS, {"workflow": tx.workflow}).one()
         return Standing(
             now=tx.now,
             account=agenda.account.id if agenda.account else None,
-            state=state or self.state(agenda),
+            state=state,
             next=agenda.next,
             forecast=tuple(agenda.forecast),
             attention=agenda.attention,
