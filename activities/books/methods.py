@@ -32,18 +32,18 @@ def named_method(tx: Transaction, account: Account, given: str | fields.Method) 
     if len(stored.keys() | {given.id}) > MAX_METHODS:
         raise Refused(Code.INVALID, f"An account may have at most {MAX_METHODS} payment methods.")
     details = given.model_dump()
-    details["gateway"] = _gateway_for(tx, account, given)
+    details["gateway"] = gateway_for(tx, account.clock, given)
     return tx.add(Method(serial=new_id("mtd"), account=account.id, state="trial", **details))
 
 
-def _gateway_for(tx: Transaction, account: Account, given: fields.Method) -> str:
+def gateway_for(tx: Transaction, clock: str | None, given: fields.Method) -> str:
     known = ", ".join(tx.world.gateways)
     if given.gateway is None and tx.world.live:
         raise Refused(Code.INVALID, f"method.gateway is required once a live gateway is configured: {known}.")
     gateway = given.gateway or SANDBOX
     if gateway not in tx.world.gateways:
         raise Refused(Code.INVALID, f"method.gateway: {gateway} is not in use here; expected one of {known}.")
-    if account.clock and gateway != SANDBOX:
+    if clock and gateway != SANDBOX:
         raise Refused(Code.INVALID, "An account on a test clock cannot use a live gateway.")
     return gateway
 
@@ -85,8 +85,10 @@ def _set_primary(tx: Transaction, account: Account, method: Method | None) -> No
 
 def try_again(tx: Transaction, account: Account, only: Subscription | None = None, *, new_method: bool) -> None:
     """Under a hold, rounds wait for the release, and are owed only to an account that got a method."""
-    if not new_method and tx.holds(account):
-        return
+    if tx.holds(account):
+        if not new_method:
+            return
+        only = None
     retry_failed_payments(tx, account, only)
     for round_ in rounds_paid_by(tx.session, account.id):
         if round_.fault and round_.attempt is None:

@@ -96,11 +96,18 @@ def buy_period(
     return purchase(tx, command, account, order, subscription)
 
 
-def take_over(tx: Transaction, subscription: Subscription, *, paid_until: datetime, anchor: datetime | None) -> None:
-    """Make a new row active, in the period that ends at `paid_until`."""
+def take_over(
+    tx: Transaction,
+    subscription: Subscription,
+    *,
+    paid_until: datetime,
+    anchor: datetime | None,
+    status: Status = Status.ACTIVE,
+) -> None:
+    """Give a new row its first status, in the period that ends at `paid_until`."""
     anchor = anchor or paid_until
     if (months := months_until(anchor, paid_until)) is None:
         raise Refused(Code.INVALID, "anchor: paid_until is not one of its billing dates.")
     terms = subscription.terms.started(anchor).but(months=months)
-    set_status(tx, subscription, Status.ACTIVE)
+    set_status(tx, subscription, status)
     set_terms(tx, subscription, terms.but(noticed=notice_time(terms, tx.policy) < tx.now))

@@ -1,9 +1,11 @@
-"""What the CSV and XLSX readers have in common: cells, numbered lines, and their limits."""
+"""What the CSV and XLSX readers and writers have in common: cells, numbered lines, and their limits."""
 
 import re
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
+
+from duebook.money import Money
 
 MAX_COLUMNS = 1_000
 HEADER_WITHIN = 50
@@ -20,6 +22,8 @@ class Unreadable:
 Cell = str | Decimal | bool | datetime | Unreadable
 """CSV has only text. An empty cell is the empty string."""
 Line = tuple[int, list[Cell] | Unreadable]
+Value = str | int | bool | Decimal | Money | datetime | date | None
+"""What can be written to a cell."""
 
 LOOKS_LIKE_A_FORMULA = re.compile(r"[\s']*[=+\-@＝＋－＠]")
 """In CSV, such text is written after an apostrophe, which keeps a spreadsheet from working it out."""

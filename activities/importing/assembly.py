@@ -8,7 +8,7 @@ from hashlib import sha256
 from typing import Any
 
 from activities.files.numbers import Sum
-from activities.importing.columns import as_clause
+from activities.importing.columns import PRICE_COLUMNS, as_clause
 from duebook.errors import Refused
 from duebook.fields import Address, rfc3339
 from duebook.money import Money
@@ -19,10 +19,10 @@ from rules.tax import checked_address
 
 OF_ADDRESS = ("street", "city", "state", "postal_code", "country")
 OF_ACCOUNT = ("email", "name", "currency", "buyer_details", "tax_certificate", "credits", *OF_ADDRESS)
-OF_METHOD = ("token", "gateway", "customer", "expires")
+OF_METHOD = ("token", "gateway", "customer", "expires", "method_kind", "method_label")
 OF_SUBSCRIPTION = (
     *("account", "cycle", "next_billing", "anchor", "method", *OF_METHOD),
-    *("status", "overdue_since", "amount_due", "cancel_at_period_end"),
+    *("status", "overdue_since", "amount_due", "grace_until", "cancel_at_period_end", "next_cycle"),
 )
 
 Report = Callable[[int, str, str], None]
@@ -89,6 +89,8 @@ class Assembler:
     now: datetime
     allow_past: bool
     report: Report
+    imported: Callable[[str], bool]
+    """Whether an earlier run took this subscription over. Its date may have passed since."""
 
     def subscription_from(self, rows: Sequence[ReadRow], account: dict[str, Any]) -> dict[str, Any]:
         """The fields of ImportedSubscription. They are valid if nothing was reported."""
@@ -97,62 +99,84 @@ class Assembler:
             facts.add(row, OF_SUBSCRIPTION, self.report, of="subscription")
         facts.require(self.report, "account", "cycle", "next_billing")
         dunning = self._dunning(facts, account.get("currency"))
-        return {
+        fields = {
             "line": facts.line,
             "subscription": rows[0][1].get("subscription"),
-            **{name: facts.values.get(name) for name in ("account", "cycle", "next_billing")},
+            **{name: facts.values.get(name) for name in ("account", "cycle", "next_cycle", "next_billing")},
             **account,
-            **self._products(rows, account.get("currency")),
+            **self._products(rows, account.get("currency"), paused=dunning["status"] == "paused"),
             **dunning,
-            "anchor": self._anchor(facts, paid_up=dunning["status"] == "active"),
+            "anchor": self._anchor(facts),
             "method": _method(facts.values),
             "cancel_at_period_end": facts.values.get("cancel_at_period_end", False),
         }
+        self._check_not_past(facts, fields)
+        if dunning["status"] in ("grace", "suspended") and "amount_due" not in facts.values:
+            paid_for = (fields["prices"].get(product) != 0 and seats for product, seats in fields["seats"].items())
+            if fields["seats"] and all(each in (False, 0) for each in paid_for):
+                facts.fault(self.report, "amount_due", "its seats are free, so say here what it owes")
+        return fields
 
-    def _products(self, rows: Sequence[ReadRow], currency: str | None) -> dict[str, Any]:
-        seats, prices, users = {}, {}, {}
+    def _products(self, rows: Sequence[ReadRow], currency: str | None, *, paused: bool) -> dict[str, Any]:
+        found: dict[str, dict[str, Any]] = {"seats": {}, "prices": {}, "users": {}}
         lines: dict[str, int] = {}
         for line, values in rows:
             Facts(line, values).require(self.report, "product", "seats")
-            product, count, holders = values.get("product"), values.get("seats"), values.get("users")
-            if holders and count is not None and len(holders) > count:
-                self.report(line, "users", f"{len(holders)} users are more than the seats, which are {count}")
-            if not product:
+            self._check_seats(line, values, paused=paused)
+            if not (product := values.get("product")):
                 continue
             if lines.setdefault(product, line) != line:
                 self.report(line, "product", f"line {lines[product]} already gives this subscription this product")
-            seats[product] = count
-            if holders:
-                users[product] = holders
-            if currency and (price := self._price(line, values, currency)) is not None:
-                prices[product] = price
-        if all(values.get("seats") == 0 for _, values in rows):
-            self.report(rows[0][0], "seats", "a subscription needs at least one seat")
-        return {"seats": seats, "prices": prices, "users": users}
+            found["seats"][product] = values.get("seats")
+            given = {"users": values.get("users") or None, "next_seats": values.get("next_seats")}
+            if currency:
+                given |= {f"{name}s": self._sum(line, name, values, currency) for name in (*PRICE_COLUMNS, "proration")}
+            for name, value in given.items():
+                if value is not None:
+                    found.setdefault(name, {})[product] = value
+        if not paused and all(values.get("seats") == 0 for _, values in rows):
+            self.report(rows[0][0], "seats", "a subscription needs at least one seat, unless its status is paused")
+        return found
 
-    def _price(self, line: int, values: dict[str, Any], currency: str) -> Decimal | None:
+    def _check_seats(self, line: int, values: dict[str, Any], *, paused: bool) -> None:
+        if (count := values.get("seats")) is None:
+            return
+        if len(holders := values.get("users") or ()) > count:
+            self.report(line, "users", f"{len(holders)} users are more than the seats, which are {count}")
+        if (values.get("next_seats") or 0) > count:
+            self.report(line, "next_seats", "only a removal can wait for the next billing date: add these to the seats")
+        if paused and count:
+            self.report(line, "seats", "a paused subscription has no seats, and resumes when some are bought: write 0")
+        if paused and values.get("proration") and values["proration"].amount:
+            self.report(line, "proration", "a paused subscription has no next invoice for this to join")
+
+    def _sum(self, line: int, column: str, values: dict[str, Any], currency: str) -> Decimal | None:
         try:
-            if "price" not in values:
+            if column == "price" and column not in values:
                 seat_prices(values["product"], currency, self.policy)
-            elif values["price"] is not None:
-                return chargeable(_money(values["price"], currency), self.policy, what="the price").amount
+            elif values.get(column) is not None:
+                money = _money(values[column], currency)
+                return (money if column == "proration" else chargeable(money, self.policy, what="the price")).amount
         except Refused as refusal:
-            self.report(line, "price", as_clause(refusal) + ("" if "price" in values else ": give one in this column"))
+            self.report(line, column, as_clause(refusal) + ("" if column in values else ": give one in this column"))
         except ValueError as error:
-            self.report(line, "price", str(error))
+            self.report(line, column, str(error))
         return None
 
     def _dunning(self, facts: Facts, currency: str | None) -> dict[str, Any]:
         values = facts.values
         status = values.get("status", "grace" if "overdue_since" in values else "active")
-        since, due = values.get("overdue_since"), None
+        since, until, due = values.get("overdue_since"), values.get("grace_until"), None
         if currency and values.get("amount_due") is not None:
             try:
-                due = _money(values["amount_due"], currency).amount
+                due = chargeable(_money(values["amount_due"], currency), self.policy, what="the sum").amount
+            except Refused as refusal:
+                facts.fault(self.report, "amount_due", as_clause(refusal))
             except ValueError as error:
                 facts.fault(self.report, "amount_due", str(error))
-        if status == "active":
-            for column in (column for column, value in (("overdue_since", since), ("amount_due", due)) if value):
+        given = {"overdue_since": since, "amount_due": due or None, "grace_until": until}
+        if status in ("active", "paused"):
+            for column in (column for column, value in given.items() if value):
                 facts.fault(self.report, column, "this is for a subscription whose status is grace or suspended")
         elif status:
             if "overdue_since" not in values:
@@ -161,13 +185,24 @@ class Assembler:
                 facts.fault(self.report, "overdue_since", f"{rfc3339(since)} is in the future")
             if due == 0:
                 facts.fault(self.report, "amount_due", "an overdue subscription owes more than zero")
-        return {"status": status, "overdue_since": since, "amount_due": due or None}
+            if since and until and until < since:
+                facts.fault(self.report, "grace_until", "grace cannot end before overdue_since")
+        return {"status": status, **given}
 
-    def _anchor(self, facts: Facts, *, paid_up: bool) -> datetime | None:
-        anchor, next_billing = facts.values.get("anchor"), facts.values.get("next_billing")
-        if next_billing and paid_up and next_billing <= self.now and not self.allow_past:
+    def _check_not_past(self, facts: Facts, fields: dict[str, Any]) -> None:
+        status, next_billing, since = fields["status"], fields["next_billing"], fields["overdue_since"]
+        if self.allow_past or not next_billing or next_billing > self.now or self.imported(fields["subscription"]):
+            return
+        if status == "active":
             past = f"{rfc3339(next_billing)} is already past: correct it, or pass --allow-past to bill it at once"
             facts.fault(self.report, "next_billing", past)
+        elif status in ("grace", "suspended") and since and next_billing <= since:
+            # Many systems keep the date of the failed renewal here, and that period would be billed twice.
+            unpaid = "for an overdue row this is the end of the unpaid period, so it should come after overdue_since"
+            facts.fault(self.report, "next_billing", f"{unpaid}: correct it, or pass --allow-past to bill it as well")
+
+    def _anchor(self, facts: Facts) -> datetime | None:
+        anchor, next_billing = facts.values.get("anchor"), facts.values.get("next_billing")
         if anchor and next_billing and months_until(anchor, next_billing) is None:
             apart = f"{rfc3339(next_billing)} is not a whole number of months after {rfc3339(anchor)}"
             facts.fault(self.report, "anchor", f"next_billing must be one of the anchor's billing dates, and {apart}")
@@ -183,6 +218,6 @@ def _money(written: Sum, currency: str) -> Money:
 def _method(values: dict[str, Any]) -> dict[str, Any] | None:
     if not (token := values.get("token")):
         return None
-    kind = "paypal" if values.get("gateway") == "paypal" else "card"
+    kind = values.get("method_kind") or ("paypal" if values.get("gateway") == "paypal" else "card")
     name = values.get("method") or f"{kind}-{sha256(token.encode()).hexdigest()[:8]}"
-    return {"id": name, "kind": kind, **{column: values.get(column) for column in OF_METHOD}}
+    return {column.removeprefix("method_"): values.get(column) for column in OF_METHOD} | {"id": name, "kind": kind}

@@ -51,10 +51,21 @@ OTHER_NAMES = {
     "overdue_since": ["past due since"],
     "amount_due": [],
     "cancel_at_period_end": [],
+    "grace_until": [],
+    "method_kind": [],
+    "method_label": [],
+    "next_cycle": [],
+    "next_seats": [],
+    "other_price": [],
+    "next_price": [],
+    "next_other_price": [],
+    "proration": [],
 }
 COLUMNS = Columns(OTHER_NAMES, required=REQUIRED)
-DATE_COLUMNS = ("next_billing", "anchor", "overdue_since")
-NUMBER_COLUMNS = ("seats", "credits", "price", "amount_due")
+DATE_COLUMNS = ("next_billing", "anchor", "overdue_since", "grace_until")
+PRICE_COLUMNS = ("price", "other_price", "next_price", "next_other_price")
+SUM_COLUMNS = (*PRICE_COLUMNS, "proration", "amount_due")
+NUMBER_COLUMNS = ("seats", "next_seats", "credits", *SUM_COLUMNS)
 
 _CYCLES = {
     **dict.fromkeys(["monthly", "month", "1month", "permonth"], "monthly"),
@@ -64,8 +75,9 @@ _STATUSES = {
     **dict.fromkeys(["active", "trialing"], "active"),
     **dict.fromkeys(["grace", "pastdue", "overdue"], "grace"),
     "suspended": "suspended",
+    "paused": "paused",
 }
-_NOT_LIVE = {"paused", "cancelled", "canceled", "expired", "permanentlysuspended"}
+_NOT_LIVE = {"cancelled", "canceled", "expired", "permanentlysuspended"}
 # What databases and people write for no value. `NA` is Namibia, and a name may be any word.
 _NOTHING = {"NULL", "\\N", "N/A", "n/a", "-", "–", "—"}
 _NOTHING_UNLESS_A_NAME = {"null", "none", "nan", "nat", "na", "nil"}
@@ -75,7 +87,7 @@ _NAMES = {"subscription", "account", "product", "name", "city", "state", "countr
 def says_nothing(column: str, cell: Cell) -> bool:
     if not isinstance(cell, str):
         return False
-    if column == "price":
+    if column in PRICE_COLUMNS:
         # No price means the catalogue's, but a dash or `n/a` may mean free.
         return cell.upper() in ("NULL", "\\N")
     return cell in _NOTHING or (column not in _NAMES and cell.lower() in _NOTHING_UNLESS_A_NAME)
@@ -98,22 +110,23 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
             raise ValueError(f"expected a number from 0 to {most:,}")
         return number
 
-    texts = ("name", "street", "city", "state", "postal_code", "buyer_details", "tax_certificate")
+    texts = ("name", "street", "city", "state", "postal_code", "buyer_details", "tax_certificate", "method_label")
     an_id, a_text, a_token = _text_as(fields.Id), _text_as(fields.Text), _text_as(fields.Token)
     return {
         **dict.fromkeys(("subscription", "account", "method"), an_id),
         **dict.fromkeys(texts, lambda cell: a_text(read_words(cell))),
         **dict.fromkeys(DATE_COLUMNS, instant),
-        **dict.fromkeys(("price", "amount_due"), amount),
+        **dict.fromkeys(SUM_COLUMNS, amount),
         "email": _text_as(fields.Email),
         "currency": _text_as(fields.Currency),
         "gateway": lambda cell: an_id(cell).lower(),
         "token": lambda cell: _not_a_card_number(a_token(cell)),
         "customer": a_token,
         "product": lambda cell: _product(an_id(cell), policy),
-        "seats": lambda cell: count(cell, fields.MAX_SEATS),
+        **dict.fromkeys(("seats", "next_seats"), lambda cell: count(cell, fields.MAX_SEATS)),
         "credits": lambda cell: count(cell, fields.MAX_CREDITS),
-        "cycle": _cycle,
+        **dict.fromkeys(("cycle", "next_cycle"), _cycle),
+        "method_kind": _method_kind,
         "status": _status,
         "country": lambda cell: _country(read_text(cell)),
         "expires": lambda cell: checked_month(read_month(cell)),
@@ -160,12 +173,20 @@ def _cycle(cell: Cell) -> str:
     raise ValueError("expected monthly or annual")
 
 
+def _method_kind(cell: Cell) -> str:
+    if (kind := plain(read_text(cell))) not in ("card", "paypal"):
+        raise ValueError("expected card or paypal")
+    return kind
+
+
 def _status(cell: Cell) -> str:
     word = plain(read_text(cell))
     if word in _NOT_LIVE:
-        raise ValueError("only live subscriptions are taken over (active, grace or suspended): leave this row out")
+        raise ValueError(
+            "only live subscriptions are taken over (active, grace, suspended, paused): leave this row out"
+        )
     if word not in _STATUSES:
-        raise ValueError("expected active, grace or suspended")
+        raise ValueError("expected active, grace, suspended or paused")
     return _STATUSES[word]
 
 

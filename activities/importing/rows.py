@@ -11,6 +11,8 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from pydantic import ValidationError
+
 from activities.files.dates import DateOrder, Dates
 from activities.files.numbers import DecimalMark, Numbers
 from activities.files.tables import Table, open_table
@@ -35,7 +37,8 @@ CREATE TABLE rows (line INTEGER PRIMARY KEY, subscription TEXT, account TEXT, ce
 CREATE INDEX by_subscription ON rows (subscription, line);
 CREATE INDEX by_account ON rows (account, line);
 CREATE TABLE accounts (account TEXT PRIMARY KEY, fields BLOB);
-CREATE TABLE subscriptions (line INTEGER PRIMARY KEY, fields BLOB);
+CREATE TABLE subscriptions (line INTEGER PRIMARY KEY, account TEXT, fields BLOB);
+CREATE INDEX of_account ON subscriptions (account, line);
 CREATE TABLE faults (line INTEGER, position INTEGER, heading TEXT, message TEXT, PRIMARY KEY (line, position));
 """
 
@@ -58,6 +61,7 @@ def read_import(
     now: datetime,
     options: ImportOptions | None = None,
     progress: Progress = lambda stage, rows: None,
+    imported: Callable[[str], bool] = lambda subscription: False,
 ) -> Iterator["ImportFile"]:
     """The checked file, or standard input for `-`. BadInput is for a file that cannot be read as a table at all."""
     options = options or ImportOptions()
@@ -65,7 +69,7 @@ def read_import(
         try:
             with open_table(source, COLUMNS, sheet=options.sheet) as table:
                 file = ImportFile(table, store, progress)
-                file.check(policy, now, options)
+                file.check(policy, now, options, imported)
         except sqlite3.OperationalError as error:
             raise Unavailable(f"The file cannot be checked, for its temporary copy failed: {error}.") from None
         yield file
@@ -97,11 +101,23 @@ class ImportFile:
 
     def subscriptions(self) -> Iterator[ImportedSubscription]:
         """In the order of their first rows, as often as asked. A file with a fault gives none: that is BadInput."""
+        self.refuse_if_faulty()
+        stored = self._store.execute("SELECT fields FROM subscriptions ORDER BY line")
+        return (ImportedSubscription.model_validate(pickle.loads(fields)) for (fields,) in stored)
+
+    def by_account(self) -> Iterator[ImportedSubscription]:
+        """An account's subscriptions together, even from a faulty file, but for those too faulty to understand."""
+        for (fields,) in self._store.execute("SELECT fields FROM subscriptions ORDER BY account, line"):
+            try:
+                yield ImportedSubscription.model_validate(pickle.loads(fields))
+            except ValidationError:
+                if not self._store.execute("SELECT 1 FROM faults LIMIT 1").fetchone():
+                    raise
+
+    def refuse_if_faulty(self) -> None:
         if count := self.fault_count:
             more = f" The file has {count:,} faults." if count > 1 else ""
             raise BadInput(f"{self.name}, {next(self.faults())}{more}")
-        stored = self._store.execute("SELECT fields FROM subscriptions ORDER BY line")
-        return (ImportedSubscription.model_validate(pickle.loads(fields)) for (fields,) in stored)
 
     def report(self, line: int, column: str | None, message: str) -> None:
         """Add a fault, such as one that only the books can show."""
@@ -113,14 +129,14 @@ class ImportFile:
             position = -1
         self._store.execute("INSERT OR IGNORE INTO faults VALUES (?, ?, ?, ?)", (line, position, column, message))
 
-    def check(self, policy: Policy, now: datetime, options: ImportOptions) -> None:
+    def check(self, policy: Policy, now: datetime, options: ImportOptions, imported: Callable[[str], bool]) -> None:
         dates, numbers = Dates(options.dates), Numbers(options.decimal)
         self._take_rows(dates, numbers)
         if not self._count("cells") and not self.fault_count:
             raise BadInput(f"{self.name} has a header and no rows.")
         self._read_cells(policy, dates, numbers)
         self._group_accounts(policy)
-        self._group_subscriptions(Assembler(policy, now, options.allow_past, self.report))
+        self._group_subscriptions(Assembler(policy, now, options.allow_past, self.report, imported))
 
     def _take_rows(self, dates: Dates, numbers: Numbers) -> None:
         """A row can be read only once the last has been seen, which may be the one to settle the order of dates."""
@@ -178,7 +194,8 @@ class ImportFile:
                 self.report(line, "subscription", f"a subscription may have {MAX_PRODUCTS} rows, one for each product")
             account = pickle.loads(rows[0][3]) if rows[0][3] else {}
             fields = assembler.subscription_from([(line, pickle.loads(cells)) for _, line, cells, _ in rows], account)
-            self._store.execute("INSERT INTO subscriptions VALUES (?, ?)", (fields["line"], pickle.dumps(fields)))
+            row = fields["line"], fields["account"], pickle.dumps(fields)
+            self._store.execute("INSERT INTO subscriptions VALUES (?, ?, ?)", row)
 
     def _counted(self, stage: str, rows: Iterable[Any]) -> Iterator[Any]:
         passed = 0

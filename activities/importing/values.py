@@ -1,10 +1,10 @@
 """What an import file says, once it is understood."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from duebook.fields import Address, Amount, Currency, Cycle, Email, Fields, Id, Instant, Method, Seats, Text
 
-ImportedStatus = Literal["active", "grace", "suspended"]
+ImportedStatus = Literal["active", "grace", "suspended", "paused"]
 
 
 class ImportedSubscription(Fields):
@@ -39,7 +39,26 @@ class ImportedSubscription(Fields):
     """Always there when overdue."""
     amount_due: Amount | None = None
     """Above zero, and only when overdue. The file may leave it out even then."""
+    grace_until: Instant | None = None
+    """When overdue, its suspension, if that is not where the policy puts it."""
     cancel_at_period_end: bool
+    next_cycle: Cycle | None = None
+    next_seats: dict[Id, int] | None = None
+    """For the products that will have fewer from `next_billing`."""
+    other_prices: dict[Id, Amount] | None = None
+    """For the cycle that it is not on."""
+    next_prices: dict[Id, Amount] | None = None
+    next_other_prices: dict[Id, Amount] | None = None
+    prorations: dict[Id, Amount] | None = None
+    """Before tax, what added seats still cost. It joins the next invoice."""
+
+    @property
+    def overdue(self) -> bool:
+        return self.status in ("grace", "suspended")
+
+    def payload(self) -> dict[str, Any]:
+        """What it says, wherever in the file that stood."""
+        return self.model_dump(mode="json", exclude_none=True, exclude={"line"})
 
 
 class Fault(NamedTuple):

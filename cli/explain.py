@@ -1,0 +1,97 @@
+"""`duebook explain`."""
+
+import shutil
+import sys
+from dataclasses import asdict
+from textwrap import wrap
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cli.opening import open_world
+from cli.output import AsJson, Style, print_json, say
+from duebook.errors import BadInput
+
+if TYPE_CHECKING:
+    from activities.explain.story import Explanation, Kind, Told
+
+_STYLES: dict[str, Style] = {
+    **dict.fromkeys(["payment.succeeded", "refund.succeeded"], "good"),
+    **dict.fromkeys(["payment.failed", "payment.blocked", "refund.failed", "attention.needed"], "bad"),
+    **dict.fromkeys(["payment.pending", "method.skipped", "command.refused", "mail.dropped", "billing.held"], "warn"),
+    **dict.fromkeys(["subscription.status", "invoice.issued"], "bold"),
+}
+_DATE_WIDTH = len("  10 Feb 2027 10:00  ")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(explain)
+
+
+def explain(
+    name: Annotated[str | None, typer.Argument(help="An invoice, credit note, subscription or account.")] = None,
+    invoice: Annotated[str | None, typer.Option(metavar="NUMBER", help="An invoice or a credit note.")] = None,
+    subscription: Annotated[str | None, typer.Option(metavar="ID", help="A subscription.")] = None,
+    account: Annotated[str | None, typer.Option(metavar="ID", help="An account, with all it has.")] = None,
+    whole: Annotated[bool, typer.Option("--all", help="The whole story, and not only its latest part.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Tell why a customer was charged or suspended, and what happens next."""
+    from activities.explain import story
+
+    names: dict[Kind | None, str | None] = {None: name, "invoice": invoice, "subscription": subscription}
+    given = [(kind, value) for kind, value in [*names.items(), ("account", account)] if value is not None]
+    if len(given) != 1:
+        raise BadInput("Name one invoice, credit note, subscription or account; see `duebook explain --help`.")
+    with open_world(create=False) as world:
+        explanation = story.explain(world, given[0][1], given[0][0], most=None if whole else story.MOST_EVENTS)
+    if as_json:
+        print_json(asdict(explanation))
+    else:
+        _show(explanation)
+
+
+def _show(explanation: "Explanation") -> None:
+    for place, line in enumerate(explanation.summary):
+        _write("  " * line.startswith(" "), line.strip(), "" if place else "bold")
+    if explanation.attention:
+        _heading("For a person")
+        for line in explanation.attention:
+            _write("  ", line, "warn")
+    _heading("What happened (UTC)")
+    if explanation.shortened:
+        _write("  ", "Earlier events are left out; --all shows them.", "dim")
+    _show_dated(explanation.story)
+    if explanation.mail:
+        _heading("Mail that has not gone out")
+        for line in explanation.mail:
+            _write("  ", line, "warn")
+    _heading("What happens next")
+    _show_dated(explanation.next)
+    if not explanation.next:
+        _write("  ", "Nothing, by itself.")
+
+
+def _heading(text: str) -> None:
+    say()
+    say(text, style="bold")
+
+
+def _show_dated(entries: list["Told"]) -> None:
+    last = None
+    for entry in entries:
+        date = f"  {entry.at.day:2} {entry.at:%b %Y %H:%M}"
+        style = _STYLES.get(entry.type, "dim" if entry.type.startswith("notice.") else "")
+        _write((date if date != last else "").ljust(_DATE_WIDTH), entry.text, style)
+        last = date
+        for line in entry.working:
+            _write(" " * (_DATE_WIDTH + 2), line)
+
+
+def _write(margin: str, text: str, style: Style = "") -> None:
+    """On a terminal, a long sentence runs on beside the margin. In a pipe, it stays one line."""
+    width = max(shutil.get_terminal_size().columns - len(margin) - 2, 30)
+    first, *more = wrap(text, width, break_on_hyphens=False, break_long_words=False) if sys.stdout.isatty() else [text]
+    say(*([(margin[:-1], "dim")] if margin else []), (first, style))
+    for line in more:
+        say(" " * (len(margin) + 1), (line, style))

@@ -1,0 +1,99 @@
+"""`duebook export`."""
+
+from datetime import UTC, datetime, time, timedelta
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from cli.opening import open_world
+from cli.output import AsJson, counted, note, print_json, print_table
+from cli.spreadsheets import FirstDay, Format, LastDay, Out, is_file, read_days, spreadsheet_at
+from duebook.errors import BadInput
+
+if TYPE_CHECKING:
+    from activities.exporting.balance import Balance
+    from activities.exporting.table import Span
+
+What = Literal["transactions", "invoices", "tax", "balance", "subscriptions"]
+_LABELS = {
+    **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
+    **{"paid": "- paid", "refunded": "+ refunded", "owed_at_end": "Owed at the end", "difference": "Difference"},
+    **{"fees": "Fees, in invoiced", "open_invoices": "Open invoices", "unpaid_fees": "Unpaid fees"},
+    **{"unapplied": "Unapplied money", "reversed": "Reversed", "net_offline": "Net received offline"},
+    "net_at_gateways": "Net received at gateways",
+}
+
+
+def export(
+    what: Annotated[What, typer.Argument()],
+    month: Annotated[str | None, typer.Option(metavar="2027-03", help="One month, in UTC.")] = None,
+    first: FirstDay = None,
+    last: LastDay = None,
+    out: Out = None,
+    kind: Format = None,
+    ended: Annotated[bool, typer.Option("--ended", help="Also list ended subscriptions.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write the books as CSV or XLSX: all of them, or a range of days. Without --out, CSV goes to standard output."""
+    from activities.exporting import balance, invoices, subscriptions, table, transactions
+    from activities.files.spreadsheet import write_spreadsheet
+
+    span = _span(month, first, last)
+    if as_json and (out or kind):
+        raise BadInput("--json prints to standard output; leave out --out and --format.")
+    if ended and what != "subscriptions":
+        raise BadInput("--ended is for `export subscriptions`.")
+    with open_world(create=False) as world, table.snapshot(world) as tx:
+        closing = balance.balances(tx, span) if what == "balance" else []
+        header, rows = {
+            "transactions": (transactions.HEADER, transactions.transactions(tx, span)),
+            "invoices": (invoices.HEADER, invoices.invoices(tx, span)),
+            "tax": (invoices.TAX_HEADER, invoices.tax(tx, span)),
+            "balance": (balance.HEADER, (list(vars(each).values()) for each in closing)),
+            "subscriptions": (subscriptions.HEADER, subscriptions.subscriptions(tx, span, ended=ended)),
+        }[what]
+        if as_json:
+            for row in rows:
+                print_json(dict(zip(header, row, strict=True)))
+        elif what == "balance" and not (out or kind):
+            _show(closing)
+        else:
+            with spreadsheet_at(out, kind) as (file, chosen):
+                written = write_spreadsheet(file, chosen, header, rows, title=what.capitalize())
+            if is_file(out):
+                note(f"Wrote {counted(written, 'row')} to {out}.")
+        if what == "subscriptions" and (missing := subscriptions.left_behind(tx, span, ended=ended)):
+            note("\n".join(["Not in this export:", *(f"  {name}: {count:,}" for name, count in missing.items())]))
+    if wrong := [each.difference.with_code for each in closing if each.difference]:
+        note(f"The books do not add up, by {' and '.join(wrong)}; `duebook reconcile` compares them with the gateways.")
+        raise typer.Exit(1)
+
+
+def _span(month: str | None, first: str | None, last: str | None) -> "Span":
+    from activities.exporting.table import Span
+    from activities.files.dates import read_month
+    from rules.calendar import month_of
+
+    if month is None:
+        since, until = (datetime.combine(day, time(), UTC) if day else None for day in read_days(first, last))
+        return Span(since or Span.start, until + timedelta(days=1) if until else Span.end)
+    if first or last:
+        raise BadInput("Give either --month, or --from and --to.")
+    try:
+        period = month_of(datetime.fromisoformat(f"{read_month(month)}-01T00:00:00Z"))
+    except ValueError:
+        raise BadInput("--month: expected a year and month, such as 2027-03.") from None
+    return Span(period.start, period.end)
+
+
+def _show(closing: list["Balance"]) -> None:
+    if not closing:
+        note("Nothing was owed or moved in that time.")
+        return
+    currencies = [each.currency for each in closing]
+    rows = [
+        [(label, "bold" if name.startswith("owed") else ""), *(getattr(each, name) for each in closing)]
+        for name, label in _LABELS.items()
+    ]
+    rows.insert(list(_LABELS).index("fees"), [None] * (len(closing) + 1))
+    print_table(["", *currencies], rows, right=currencies)

@@ -1,0 +1,205 @@
+"""`duebook import`."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from datetime import UTC, datetime
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from cli.opening import open_client, open_settings, open_world, run
+from cli.output import AsJson, counted, note, print_json, print_table, progress, say
+from duebook.errors import BadInput, Code, Refused
+
+if TYPE_CHECKING:
+    from activities.importing.rows import ImportFile, ImportOptions, Progress
+    from activities.importing.writing import Written
+    from activities.world import World
+
+SHOWN = 20
+QUIET_SECONDS = 10
+"""Where no bar can be shown, as in a log, a line says this often how far it is."""
+
+
+def import_(
+    file: Annotated[str | None, typer.Argument(help="CSV or XLSX; - is standard input.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what the file says. Needs no server.")] = False,
+    check: Annotated[bool, typer.Option("--check", help="As --dry-run, and compare it with the books too.")] = False,
+    hold: Annotated[bool, typer.Option("--hold", help="Hold the accounts until the old system has stopped.")] = False,
+    release: Annotated[bool, typer.Option("--release", help="With no file: end the holds of --hold.")] = False,
+    clock: Annotated[str | None, typer.Option(metavar="ID", help="Put the accounts on this test clock.")] = None,
+    dates: Annotated[Literal["dmy", "mdy"] | None, typer.Option(help="What 01/02/2027 means.")] = None,
+    decimal: Annotated[Literal["point", "comma"] | None, typer.Option(help="The decimal mark.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")] = None,
+    allow_past: Annotated[bool, typer.Option("--allow-past", help="Bill at once what is already due.")] = False,
+    actor: Annotated[str | None, typer.Option(metavar="NAME", help="Who acts, for the feed.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Take over live subscriptions. Nothing is imported unless every row is good, and it is safe to run again."""
+    from activities.importing.rows import ImportOptions
+
+    if actor is not None and not (0 < len(actor) <= 200 and actor.isprintable()):
+        raise BadInput("--actor: expected a name of at most 200 characters.")
+    if release and (file or hold or dry_run or check):
+        raise BadInput("--release ends the holds of every import; it takes no file, --hold, --dry-run or --check.")
+    options = ImportOptions(dates, decimal, sheet, allow_past)
+    if release:
+        _release(clock, actor, allow_past=allow_past, as_json=as_json)
+    elif file is None:
+        raise BadInput("Name the file to import; see `duebook import --help`.")
+    elif dry_run or check:
+        with ExitStack() as stack:
+            world = stack.enter_context(open_world(create=False)) if check or clock else None
+            _show(stack.enter_context(_checked(file, options, world, clock, as_json=as_json)), as_json=as_json)
+    else:
+        _import(file, options, clock, actor, hold=hold, as_json=as_json)
+
+
+@contextmanager
+def _stages(total: int | None = None) -> Iterator["Progress"]:
+    with ExitStack() as stack:
+        current, passed, said_at = "", 0, time.monotonic()
+        advance: Callable[[int], None]
+
+        def tell(stage: str, count: int) -> None:
+            nonlocal current, passed, said_at, advance
+            if stage != current:
+                stack.close()
+                current, passed, advance = stage, 0, stack.enter_context(progress(stage.capitalize(), total))
+            advance(count - passed)
+            passed = count
+            if not sys.stderr.isatty() and time.monotonic() > said_at + QUIET_SECONDS:
+                said_at = time.monotonic()
+                note(f"{stage.capitalize()}: {count:,}{f' of {total:,}' if total else ''}")
+
+        yield tell
+
+
+@contextmanager
+def _checked(
+    source: str, options: "ImportOptions", world: "World | None", clock: str | None, *, as_json: bool
+) -> Iterator["ImportFile"]:
+    """The file, if it has no fault. Without a world, it is checked by itself."""
+    from activities.config import load_policy
+    from activities.importing.rows import read_import
+
+    with ExitStack() as stack:
+        with _stages() as tell:
+            if world:
+                from activities.importing.conflicts import read_beside_books
+
+                reading = read_beside_books(world, source, options=options, clock=clock, progress=tell)
+            else:
+                policy = load_policy(open_settings().config)
+                reading = read_import(source, policy, now=datetime.now(UTC), options=options, progress=tell)
+            file = stack.enter_context(reading)
+        if file.ignored_columns:
+            note(f"These columns are not known, and are left out: {', '.join(file.ignored_columns)}.")
+        for fault in file.faults():
+            if as_json:
+                print_json(fault._asdict())
+            else:
+                note(f"{file.name}, {fault}")
+        if count := file.fault_count:
+            first = f" The first is in {next(file.faults())}" if as_json else ""
+            raise BadInput(f"{file.name} has {counted(count, 'fault')}, so nothing was imported.{first}")
+        yield file
+
+
+def _show(file: "ImportFile", *, as_json: bool) -> None:
+    if as_json:
+        for row in file.subscriptions():
+            print_json(row.payload())
+        return
+    rows = (
+        (
+            *(row.subscription, row.account, row.status, row.cycle),
+            ", ".join(
+                f"{seats:,} × {product}" + (f" at {row.prices[product]}" if product in row.prices else "")
+                for product, seats in row.seats.items()
+            ),
+            *(row.currency, f"{row.next_billing:%Y-%m-%d %H:%M}", row.method.id if row.method else ("none", "warn")),
+            row.amount_due,
+        )
+        for row in islice(file.subscriptions(), SHOWN)
+    )
+    headers = ("Subscription", "Account", "Status", "Cycle", "Seats", "Currency", "Next billing (UTC)", "Method", "Due")
+    print_table(headers, rows, right=["Due"])
+    if file.subscription_count > SHOWN:
+        say(f"and {file.subscription_count - SHOWN:,} more; --json prints them all.")
+    found = f"{counted(file.subscription_count, 'subscription')} of {counted(file.account_count, 'account')}"
+    say(f"No faults in {found}. Nothing was imported.", style="good")
+
+
+def _import(
+    source: str, options: "ImportOptions", clock: str | None, actor: str | None, *, hold: bool, as_json: bool
+) -> None:
+    from activities.importing.writing import write_import
+
+    run(open_client())  # Before anything is written: without Temporal, nothing would ever bill it.
+    with open_world() as world, _checked(source, options, world, clock, as_json=as_json) as file:
+        try:
+            with _stages(file.subscription_count) as tell:
+                written = write_import(world, file, clock=clock, hold=hold, actor=actor, progress=tell)
+            run(_wake(world))
+        except BaseException:
+            note("The import is not finished. Run the same command again; nothing will be repeated.")
+            raise
+    if as_json:
+        print_json(asdict(written))
+    else:
+        _sum_up(written, clock, hold=hold)
+
+
+def _sum_up(written: "Written", clock: str | None, *, hold: bool) -> None:
+    done = f"Imported {counted(written.subscriptions, 'subscription')} and {counted(written.accounts, 'account')}."
+    say(done, style="good")
+    if written.already_there:
+        say(f"An earlier run had imported {written.already_there:,} of the file's subscriptions.")
+    if written.overdue:
+        say(f"Overdue, with dunning taken up where it stood: {written.overdue:,}.")
+    if hold and written.subscriptions:
+        release = f"duebook import --release{f' --clock {clock}' if clock else ''}"
+        say(f"Nothing is billed while they are held. Once the old system has stopped, run `{release}`.", style="warn")
+    elif written.subscriptions:
+        say("`duebook forecast` shows what will be charged.")
+
+
+def _release(clock: str | None, actor: str | None, *, allow_past: bool, as_json: bool) -> None:
+    from activities.importing.releasing import due_while_held, release_imported
+    from activities.importing.writing import time_on
+
+    run(open_client())
+    with open_world(create=False) as world:
+        time_on(world, clock)
+        due = 0
+        for name in () if allow_past else due_while_held(world, clock):
+            note(f"Subscription {name} came due while it was held.")
+            due += 1
+        if due:
+            raise Refused(
+                Code.ON_HOLD,
+                f"Nothing was released, for {counted(due, 'subscription')} would be billed at once. "
+                "Make sure that the old system has not billed the same periods, and pass --allow-past.",
+            )
+        with _stages() as tell:
+            released = release_imported(world, clock=clock, actor=actor, progress=tell)
+        run(_wake(world))
+    if as_json:
+        print_json({"released": released})
+    else:
+        say(f"Released {counted(released, 'account')}.", style="good")
+
+
+async def _wake(world: "World") -> None:
+    from activities.importing.writing import IMPORT, unwoken
+    from activities.waking import PAGE, wake_stirred
+
+    temporal, woken = (await open_client()).temporal, 0
+    with _stages(unwoken(world)) as tell:
+        while await wake_stirred(temporal, world, IMPORT):
+            tell("starting workflows", woken := woken + PAGE)
