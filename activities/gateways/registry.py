@@ -3,7 +3,7 @@
 from importlib.metadata import EntryPoint, entry_points
 
 from activities.gateways.base import Gateway
-from activities.gateways.sandbox import Sandbox
+from activities.gateways.sandbox import Sandbox, SandboxSettings
 from activities.gateways.settings import PayPalSettings, StripeSettings
 from activities.settings import Settings
 from duebook.errors import BadInput, DuebookError
@@ -31,7 +31,15 @@ def open_gateways(settings: Settings) -> dict[str, Gateway]:
         taken.add(point.name)
         if gateway := _open_foreign(point):
             live[point.name] = gateway
-    return live or {"sandbox": Sandbox(sandbox_url(settings))}
+    return live or {"sandbox": Sandbox(_own_sandbox_url() or sandbox_url(settings))}
+
+
+def _own_sandbox_url() -> str | None:
+    if (url := SandboxSettings.read().url) is None:
+        return None
+    if not url.get_secret_value().startswith(("sqlite:///", "postgresql://", "postgres://")):
+        raise BadInput("DUEBOOK_SANDBOX_URL: expected a URL such as sqlite:///sandbox.db or postgresql://host/sandbox.")
+    return url.get_secret_value()
 
 
 def sandbox_url(settings: Settings) -> str:

@@ -3,13 +3,13 @@
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from hashlib import sha256
 from typing import Any
 
 import sqlalchemy as sa
-from pydantic import Field
+from pydantic import Field, SecretStr
 
 from activities.gateways.base import AUTHENTICATION_TIME, Gateway, Instrument, Movement, Outcome, Reply, Transfer
 from activities.gateways.hosted import SavedMethod, Setup, SetupRequest, no_such_setup
@@ -46,6 +46,7 @@ _MOVED = (
 
 class SandboxSettings(GatewaySettings, env_prefix="DUEBOOK_SANDBOX_"):
     latency: float = Field(0, ge=0, le=5, description="Seconds that the sandbox takes to answer a call.")
+    url: SecretStr | None = Field(None, description="A database for its record, which a restore then leaves alone.")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Page:
     kind: str
     amount: Money | None
     """The charge to authenticate. Without it, the page offers `BEHAVIOURS` to save as a method."""
+    account: str = field(default="", compare=False)
+    """Whose clock dates the answer."""
 
 
 class Sandbox(Gateway):
@@ -136,7 +139,7 @@ class Sandbox(Gateway):
     def page(self, page_id: str) -> Page:
         """Describe the page at `PAGE_PATH + page_id`. An unknown one is `Refused`."""
         page = self._page(page_id)
-        return Page(page.kind, Money(page.minor, page.currency) if page.charge else None)
+        return Page(page.kind, Money(page.minor, page.currency) if page.charge else None, page.account)
 
     def submit_page(self, page_id: str, behaviour: str | None, now: datetime) -> str:
         """Take the customer's first answer, and say where they go next.

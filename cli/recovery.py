@@ -1,0 +1,131 @@
+"""`duebook reconcile` and `duebook recover`."""
+
+import time
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cli.flags import instant_in
+from cli.opening import open_client, open_world, run
+from cli.output import AsJson, counted, note, print_json, progress, say
+from duebook.errors import BadInput
+from duebook.fields import rfc3339
+
+if TYPE_CHECKING:
+    from activities.reconcile.adopt import Adoption
+    from activities.reconcile.difference import Difference
+    from activities.world import World
+
+WAIT_SECONDS = 120
+"""A gateway's reporting lag is waited out if no more than this is left of it."""
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(reconcile)
+    app.command()(recover)
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def reconcile(
+    since: Annotated[str | None, _option("INSTANT", "Look no further back. With --adopt: before the backup.")] = None,
+    adopt: Annotated[bool, typer.Option("--adopt", help="After a restore: hold billing, and catch up.")] = False,
+    stopped_at: Annotated[str | None, _option("INSTANT", "With --adopt: when the last worker stopped.")] = None,
+    last_invoice: Annotated[str | None, _option("NUMBER", "With --adopt: the last one issued, if you know.")] = None,
+    last_credit_note: Annotated[str | None, _option("NUMBER", "The same for credit notes.")] = None,
+    settled: Annotated[list[str] | None, _option("REFERENCE", "Stop listing what --adopt left for you.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compare the books with each gateway's own record, and check their invariants. Exits 1 on any difference."""
+    start = instant_in(since, "--since") if since else None
+    stop = instant_in(stopped_at, "--stopped-at") if stopped_at else None
+    if not adopt and (stop or last_invoice or last_credit_note):
+        raise BadInput("--stopped-at, --last-invoice and --last-credit-note go with --adopt.")
+    with open_world(create=False) as world:
+        from activities.reconcile.adopt import mark_settled
+        from activities.reconcile.audit import differences
+
+        for reference in settled or ():
+            mark_settled(world, reference)
+        if adopt:
+            last = {"invoices": last_invoice, "credit_notes": last_credit_note}
+            wrong = _adopt(world, as_json, since=start, stopped_at=stop, last_numbers=last)
+        else:
+            with progress("Reading the gateways") as advance:
+                wrong = _list(differences(world, start, advance), as_json)
+            if not as_json:
+                agree = f"The books hold together, and agree with {' and '.join(world.gateways)}."
+                say(f"{counted(wrong, 'difference')}." if wrong else agree, style="bad" if wrong else "good")
+    raise typer.Exit(1 if wrong else 0)
+
+
+def _list(differences: Iterable["Difference"], as_json: bool) -> int:
+    listed = 0
+    for each in differences:
+        listed += 1
+        if as_json:
+            print_json(each)
+        else:
+            where = ", ".join(filter(None, (each.gateway, each.account and f"account {each.account}")))
+            say((each.kind, "bad"), (each.of, "bold"), *([(f"({where})", "dim")] if where else []))
+            say(" ", each.message)
+    return listed
+
+
+def _adopt(world: "World", as_json: bool, **options: Any) -> int:
+    from activities.reconcile.adopt import adopt
+    from activities.reconcile.compare import left_for_a_person
+
+    while True:
+        with progress("Taking in") as advance:
+            adoption = adopt(world, advance=advance, **options)
+        if adoption.wait_until is None:
+            break
+        seconds, ready = (adoption.wait_until - datetime.now(UTC)).total_seconds(), rfc3339(adoption.wait_until)
+        if seconds > WAIT_SECONDS:
+            note(f"All billing is held. A gateway may report the last payments as late as {ready}: adopt again then.")
+            note("If the workers stopped well before the restore was noticed, say when with --stopped-at.")
+            return 1
+        note(f"All billing is held. Waiting until {ready} for the gateways to report the last payments.")
+        time.sleep(max(seconds, 0))
+    if as_json:
+        skipped = [vars(skip) for skip in adoption.skips]
+        print_json({"kind": "adopted", "charges": adoption.charges, "refunds": adoption.refunds, "skipped": skipped})
+        return _list(left_for_a_person(world), as_json)
+    _tell(adoption)
+    if left := _list(left_for_a_person(world), as_json):
+        say(f"{left:,} left for you. `duebook reconcile --settled REFERENCE` strikes one off.", style="warn")
+    if adoption.held:
+        say("Billing is held. Send again the commands that came after the backup, such as cancellations. Then:")
+        say('  duebook recover && duebook release --all --reason "Caught up after a restore"')
+    return left
+
+
+def _tell(adoption: "Adoption") -> None:
+    say(f"Took in {counted(adoption.charges, 'charge')} and {counted(adoption.refunds, 'refund')}.")
+    for skip in adoption.skips:
+        margin = ", with a margin for those that no gateway heard of" if skip.guessed else ""
+        say(f"New {skip.series.replace('_', ' ')} are numbered after {skip.last}{margin}.")
+
+
+def recover(as_json: AsJson = False) -> None:
+    """Start every workflow again from the books, as after Temporal's data is lost. Safe at any time."""
+    with open_world(create=False) as world:
+        from runtime import recover as recovery
+
+        async def start_all() -> recovery.Recovery:
+            client = await open_client()
+            with progress("Starting workflows", recovery.expected(world)) as advance:
+                return await recovery.recover(client.temporal, world, advance)
+
+        done = run(start_all())
+    if as_json:
+        print_json(vars(done))
+    else:
+        say(f"Started or woke {counted(done.workflows, 'workflow')}, and the Schedule.")
+    if done.behind:
+        note("The books are from an older backup, so all billing is held. Run `duebook reconcile --adopt`.")

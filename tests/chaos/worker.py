@@ -1,0 +1,33 @@
+"""`duebook worker`, with shorter waits or a broken idempotency key. A plain run does not use this."""
+
+import sys
+from dataclasses import replace
+from datetime import timedelta
+from unittest.mock import patch
+from uuid import uuid4
+
+SHORT_WAITS = {
+    "rules.rounds._ASK_AFTER": (timedelta(seconds=1),),
+    "activities.outbox.LEASE": timedelta(seconds=8),
+    "activities.outbox.RETRY_AFTER": (timedelta(seconds=1),),
+    "workflows.loop.GATEWAY_TIMEOUT": timedelta(seconds=5),
+    "workflows.sweep.MAIL_HEARTBEAT": timedelta(seconds=8),
+}
+
+
+def break_key():
+    from activities.gateways.sandbox import Sandbox
+
+    charge = Sandbox.charge
+    Sandbox.charge = lambda self, transfer: charge(self, replace(transfer, attempt=uuid4().hex))
+
+
+if __name__ == "__main__":
+    from cli.app import main
+
+    if "--hurry" in sys.argv:
+        for name, wait in SHORT_WAITS.items():
+            patch(name, wait).start()
+    if "--break-key" in sys.argv:
+        break_key()
+    sys.exit(main(["worker"]))
