@@ -46,6 +46,12 @@ class LoggedSms(NamedTuple):
     id: str
 
 
+def _instant(when: date | None, after_a_day: timedelta) -> datetime | None:
+    if when is None or isinstance(when, datetime):
+        return when and when.replace(tzinfo=when.tzinfo or UTC)
+    return datetime.combine(when, time(), UTC) + after_a_day
+
+
 @dataclass(frozen=True)
 class SmsFilter:
     since: date | None = None
@@ -133,12 +139,6 @@ def _rows(world: World, account: str, wanted: SmsFilter, before: _Place | None, 
 def _logged(row: Any) -> LoggedSms:
     at, page, to, recipient, template, characters, credits, status, name, _ = row
     return LoggedSms(at, page, to, recipient, template, characters, credits * costs(status), status, name)
-
-
-def _instant(when: date | None, after_a_day: timedelta) -> datetime | None:
-    if when is None or isinstance(when, datetime):
-        return when and when.replace(tzinfo=when.tzinfo or UTC)
-    return datetime.combine(when, time(), UTC) + after_a_day
 
 
 def _cursor_at(row: Any) -> str:
