@@ -1,24 +1,53 @@
 """The one web application: the API, the gateways' webhooks and the portal."""
 
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
 from fastapi import FastAPI
 
+from web.api.access import Entitlements, add_access
+from web.api.commands import add_commands
+from web.api.documents import add_documents
+from web.api.links import add_links
+from web.api.openapi import describe_api
+from web.api.reads import add_reads
+from web.api.sms import add_sms
 from web.bodies import BodyLimit
+from web.gateway_news import add_gateway_news
 from web.keys import KeyCheck, api_keys
 from web.portal import mount_portal
+from web.probes import add_probes
 from web.problems import answer_errors_as_problems
 from web.services import Services
 
 
 def create_app(services: Services) -> FastAPI:
-    # FastAPI's own documentation pages load their scripts from another host.
-    app = FastAPI(title="Duebook", docs_url=None, redoc_url=None, redirect_slashes=False)
+    world, entitlements = services.world, Entitlements(services.world.db)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        yield
+        await asyncio.to_thread(entitlements.close)
+
+    app = FastAPI(
+        title="Duebook",
+        docs_url=None,  # FastAPI's own pages load their scripts from another host.
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        lifespan=lifespan,
+    )
     answer_errors_as_problems(app)
-
-    @app.get("/healthz")
-    async def healthz() -> dict[str, str]:
-        return {"status": "ok"}
-
+    describe_api(app)
+    # Routes are tried in order, so the busiest come first.
+    add_probes(app, services)
+    add_access(app, entitlements)
+    for add in (add_reads, add_documents, add_sms, add_links):
+        add(app, world)
+    add_commands(app, services)
+    add_gateway_news(app, services)
     mount_portal(app, services)
     app.add_middleware(BodyLimit)
-    app.add_middleware(KeyCheck, keys=api_keys(services.world.settings))
+    app.add_middleware(KeyCheck, keys=api_keys(world.settings))
     return app

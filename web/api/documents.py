@@ -1,0 +1,108 @@
+"""Invoices and credit notes, as JSON and as PDFs."""
+
+from typing import Annotated, Literal, Self
+from urllib.parse import quote as escape
+
+from fastapi import FastAPI, Path, Query, Response
+from pydantic import Field
+from sqlmodel import col, select
+
+from activities.books.lookups import named_account
+from activities.books.preview import quote
+from activities.books.transaction import reading
+from activities.documents import pdf_of
+from activities.reads import read_document
+from activities.world import World
+from duebook.errors import Code, Refused
+from duebook.fields import Fields, Id, Instant, Token
+from duebook.money import Money
+from duebook.state import QuoteLine, Reading
+from models.invoices import CreditNote, Invoice
+from rules.documents import InvoiceKind
+from web.api.reads import MAX_PAGE_SIZE, PAGE_SIZE, READ
+from web.api.requests import PathId
+
+InvoiceStatus = Literal["open", "paid", "void", "statement"]
+Number = Annotated[Token, Path(description="Such as `INV-000001` or `CN-000001`.")]
+Owner = Annotated[Id | None, Query(description="If given, another account's document is not found.")]
+
+
+class Issued(Reading):
+    """An invoice or a credit note."""
+
+    number: str
+    kind: InvoiceKind | Literal["credit_note"]
+    account: str
+    subscription: str | None = None
+    status: InvoiceStatus | None = None
+    """An invoice's. A fee invoice is a `statement`: its fees are charged by themselves."""
+    issued_at: Instant
+    closed_at: Instant | None = None
+    """When it was paid or voided."""
+    currency: str
+    total: str | None = None
+    """A fee invoice has no single total: see its `invoice.issued` event, or its PDF."""
+    tax: str | None = None
+    refundable: str | None = None
+    lines: tuple[QuoteLine, ...] = ()
+    credits_invoice: str | None = None
+    """For a credit note, its invoice."""
+
+    @classmethod
+    def of(cls, row: Invoice | CreditNote) -> Self:
+        fields = dict(row) | {"kind": row.content.kind, "credits_invoice": row.content.credits_invoice}
+        if row.content.kind == "fees":
+            return cls.model_validate(fields | {"total": None, "tax": None})
+        fields |= {"total": str(Money(row.total, row.currency)), "tax": str(Money(row.tax, row.currency))}
+        refundable = str(row.refundable) if isinstance(row, Invoice) else None
+        return cls.model_validate(fields | {"lines": quote(row.content.bill).lines, "refundable": refundable})
+
+
+class InvoiceQuery(Fields):
+    status: InvoiceStatus | None = None
+    cursor: Token | None = None
+    """The `next` of the page before."""
+    limit: int = Field(PAGE_SIZE, ge=1, le=MAX_PAGE_SIZE)
+
+
+class InvoicePage(Reading):
+    data: list[Issued]
+    next: str | None = None
+    """The cursor for older invoices, if there are any."""
+
+
+def add_documents(app: FastAPI, world: World) -> None:
+    @app.get("/v1/accounts/{account}/invoices", **READ)
+    def list_invoices(account: PathId, query: Annotated[InvoiceQuery, Query()]) -> InvoicePage:
+        """Newest first."""
+        return _page(world, account, query)
+
+    # A seller's prefix may put a slash in a number.
+    pdf = {"content": {"application/pdf": {}}}
+
+    @app.get("/v1/invoices/{number:path}/pdf", response_class=Response, responses={200: pdf}, **READ)
+    def get_invoice_pdf(number: Number, account: Owner = None) -> Response:
+        """An invoice or credit note, as it was issued."""
+        found = read_document(world, number, account=account)
+        name = {"Content-Disposition": f"inline; filename*=UTF-8''{escape(number, safe='')}.pdf"}
+        return Response(pdf_of(world, found.document, found.layout), headers=name, media_type="application/pdf")
+
+    @app.get("/v1/invoices/{number:path}", **READ)
+    def get_invoice(number: Number, account: Owner = None) -> Issued:
+        """An invoice or credit note."""
+        return Issued.of(read_document(world, number, account=account))
+
+
+def _page(world: World, account: str, query: InvoiceQuery) -> InvoicePage:
+    with reading(world) as tx:
+        named_account(tx, account, even_deleted=True)
+        wanted = select(Invoice).where(Invoice.account == account)
+        if query.cursor:
+            if (last := tx.session.exec(wanted.where(Invoice.number == query.cursor)).first()) is None:
+                raise Refused(Code.INVALID, "cursor: expected the `next` of an earlier page.")
+            wanted = wanted.where(col(Invoice.sequence) < last.sequence)
+        if query.status:
+            wanted = wanted.where(col(Invoice.status) == query.status)
+        rows = tx.session.exec(wanted.order_by(col(Invoice.sequence).desc()).limit(query.limit + 1)).all()
+        page = [Issued.of(row) for row in rows[: query.limit]]
+    return InvoicePage(data=page, next=page[-1].number if len(rows) > query.limit else None)

@@ -1,0 +1,67 @@
+"""States, forecasts and the event feed. They come from the books, and need neither Temporal nor a worker."""
+
+from typing import Annotated, Any
+
+from fastapi import FastAPI, Query
+from pydantic import Field
+
+from activities.reads import read_account, read_forecast, read_subscription
+from activities.world import World
+from duebook.addresses import Workflow
+from duebook.events import Event
+from duebook.fields import Fields, Id
+from duebook.state import AccountState, Reading, SubscriptionState, Upcoming
+from models.feed import events_after
+from web.api.requests import PathId
+
+PAGE_SIZE, MAX_PAGE_SIZE = 100, 1000
+READ: dict[str, Any] = {"tags": ["Reads"], "response_model_exclude_none": True}
+
+
+class Forecast(Reading):
+    data: list[Upcoming]
+
+
+class EventQuery(Fields):
+    after: int = Field(0, ge=0, lt=2**63)
+    """The last position that you have seen."""
+    limit: int = Field(PAGE_SIZE, ge=1, le=MAX_PAGE_SIZE)
+    account: Id | None = None
+    subscription: Id | None = None
+
+
+class EventPage(Reading):
+    data: list[Event]
+    """Empty once you have caught up."""
+    next: int
+    """The `after` of your next request, now or later."""
+
+
+def add_reads(app: FastAPI, world: World) -> None:
+    @app.get("/v1/subscriptions/{subscription}", **READ)
+    def get_subscription(subscription: PathId) -> SubscriptionState:
+        """Its state, even after it has ended."""
+        return read_subscription(world, subscription)
+
+    @app.get("/v1/subscriptions/{subscription}/forecast", **READ)
+    def get_subscription_forecast(subscription: PathId) -> Forecast:
+        """Its next few steps."""
+        return Forecast(data=read_forecast(world, Workflow("subscription", subscription)))
+
+    @app.get("/v1/accounts/{account}", **READ)
+    def get_account(account: PathId) -> AccountState:
+        """Its state, even after it was deleted."""
+        return read_account(world, account)
+
+    @app.get("/v1/accounts/{account}/forecast", **READ)
+    def get_account_forecast(account: PathId) -> Forecast:
+        """Its own next steps: auto pay, fees and card expiry."""
+        return Forecast(data=read_forecast(world, Workflow("account", account)))
+
+    @app.get("/v1/events", **READ)
+    def list_events(query: Annotated[EventQuery, Query()]) -> EventPage:
+        """The feed, oldest first. An event never appears behind a position that you have seen."""
+        with world.db.read() as session:
+            whose = {"account": query.account, "subscription": query.subscription}
+            events = list(events_after(session, query.after, limit=query.limit, **whose))
+        return EventPage(data=events, next=events[-1].position if events else query.after)

@@ -1,0 +1,88 @@
+"""An account's SMS log, by the page or as a spreadsheet."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from datetime import date
+from tempfile import TemporaryFile
+from typing import Annotated, BinaryIO
+
+from fastapi import FastAPI, Query
+from fastapi.responses import StreamingResponse
+from pydantic import Field
+
+from activities.files.spreadsheet import MEDIA_TYPES, Format
+from activities.sms_log import SmsFilter, export_sms, read_sms
+from activities.world import World
+from duebook.fields import Fields, Instant, SmsStatus, Text, Token
+from duebook.state import Reading
+from web.api.reads import MAX_PAGE_SIZE, PAGE_SIZE, READ
+from web.api.requests import PathId
+
+
+class Message(Reading):
+    id: str
+    at: Instant
+    page: str | None = None
+    to: str | None = None
+    recipient: str | None = None
+    template: str | None = None
+    characters: int
+    credits: int
+    status: SmsStatus
+
+
+class MessagePage(Reading):
+    data: list[Message]
+    next: str | None = None
+    """The cursor for older messages, if there are any."""
+
+
+class MessageFilter(Fields):
+    since: date | None = None
+    """The first day, in UTC."""
+    until: date | None = None
+    """The last day, in UTC."""
+    number: Text | None = None
+    """A whole phone number. Only its digits are compared."""
+
+    @property
+    def wanted(self) -> SmsFilter:
+        return SmsFilter(self.since, self.until, self.number)
+
+
+class MessageQuery(MessageFilter):
+    cursor: Token | None = None
+    """The `next` of the page before."""
+    limit: int = Field(PAGE_SIZE, ge=1, le=MAX_PAGE_SIZE)
+
+
+class ExportQuery(MessageFilter):
+    format: Format = "csv"
+
+
+def add_sms(app: FastAPI, world: World) -> None:
+    @app.get("/v1/accounts/{account}/sms", **READ)
+    def list_sms(account: PathId, query: Annotated[MessageQuery, Query()]) -> MessagePage:
+        """Newest first."""
+        page = read_sms(world, account, query.wanted, cursor=query.cursor, limit=query.limit)
+        return MessagePage(data=[Message.model_validate(each._asdict()) for each in page.messages], next=page.next)
+
+    files: dict[str, object] = {"content": {kind.partition(";")[0]: {} for kind in MEDIA_TYPES.values()}}
+
+    @app.get("/v1/accounts/{account}/sms/export", response_class=StreamingResponse, responses={200: files}, **READ)
+    def export_sms_log(account: PathId, query: Annotated[ExportQuery, Query()]) -> StreamingResponse:
+        """The whole filtered log."""
+        # It is written out first, so that a failure is an error and never a file that looks whole.
+        with ExitStack() as on_failure:
+            file = on_failure.enter_context(TemporaryFile())
+            export_sms(world, account, query.wanted, file, query.format)
+            on_failure.pop_all()
+        name = f'attachment; filename="sms-{account}.{query.format}"'
+        headers = {"Content-Disposition": name, "Content-Length": str(file.tell())}
+        return StreamingResponse(_chunks(file), headers=headers, media_type=MEDIA_TYPES[query.format])
+
+
+def _chunks(file: BinaryIO) -> Iterator[bytes]:
+    with file:
+        file.seek(0)
+        yield from iter(lambda: file.read(262_144), b"")

@@ -1,0 +1,33 @@
+"""What a supervisor and Prometheus ask."""
+
+from fastapi import FastAPI, Response
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from duebook.errors import Unavailable
+from runtime.health import readiness
+from runtime.metrics import render_metrics
+from web.services import Services
+
+
+def add_probes(app: FastAPI, services: Services) -> None:
+    @app.get("/healthz", tags=["Operations"])
+    async def healthz() -> dict[str, str]:
+        """The process answers. It touches nothing else."""
+        return {"status": "ok"}
+
+    @app.get("/readyz", tags=["Operations"])
+    async def readyz() -> dict[str, bool]:
+        """The database and Temporal both answer."""
+        try:
+            temporal = (await services.client()).temporal
+        except Unavailable:
+            temporal = None
+        parts = await readiness(services.world, temporal)
+        if missing := [name for name, ready in parts.items() if not ready]:
+            raise Unavailable(f"Out of reach: {', '.join(missing)}.")
+        return parts
+
+    @app.get("/metrics", tags=["Operations"], response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    def metrics() -> Response:
+        """In Prometheus's text format."""
+        return Response(render_metrics(services.world), media_type=CONTENT_TYPE_LATEST)
