@@ -131,7 +131,8 @@ def _first_steps(world: "World", url: str, *, own_key: bool) -> list[str]:
     return [
         *lines,
         f"{duebook} clock create try",
-        f"{duebook} subscribe acme --email ada@acme.test --seats meetings=3 --method visa --token ok --clock try",
+        f"{duebook} subscribe acme --account acme --email ada@acme.test \\",
+        "    --seats meetings=3 --method visa --token ok --clock try",
         f"{duebook} sandbox set acme visa declined",
         f"{duebook} clock advance try --by 33d",
         f"{duebook} explain acme",

@@ -20,9 +20,11 @@ from activities.books.transaction import real_now
 from activities.messages import Attention
 from activities.world import World
 from models.accounts import Account
+from models.feed import EventRow
 from models.outbox import Notice
 from models.payments import Attempt
 from models.timing import Alarm, holds_in_force
+from models.webhooks import Endpoint
 
 CONTENT_TYPE = CONTENT_TYPE_PLAIN_0_0_4
 RECENT = timedelta(hours=1)
@@ -86,11 +88,27 @@ def _outcomes(session: Session, now: datetime, gateways: list[str]) -> Metric:
 
 def _outbox(session: Session, now: datetime) -> Iterator[Metric]:
     waiting = select(func.count(), func.min(Notice.queued_at)).where(col(Notice.try_at).is_not(None))
-    kinds = {("mail",): session.exec(waiting).one()}
+    kinds = {("mail",): session.exec(waiting).one(), ("webhook",): _webhook_backlog(session)}
     counts: dict[tuple[str, ...], float] = {kind: count for kind, (count, _) in kinds.items()}
     ages: dict[tuple[str, ...], float] = {kind: _age(oldest, now) for kind, (_, oldest) in kinds.items()}
     yield _gauges("outbox_waiting", "Messages that are yet to be handed over.", ["kind"], counts)
     yield _gauges("outbox_age_seconds", "The age of the oldest of them.", ["kind"], ages)
+
+
+def _webhook_backlog(session: Session) -> tuple[int, datetime | None]:
+    """The events that the slowest endpoint has yet to pass, and when the first of them happened."""
+    slowest = session.exec(select(func.min(Endpoint.position))).one()
+    if slowest is None:
+        return 0, None
+    last = session.exec(select(func.max(EventRow.position))).one() or 0
+    first = session.exec(
+        select(EventRow.at, Account.clock)
+        .outerjoin(Account, col(Account.id) == EventRow.account)
+        .where(EventRow.position > slowest)
+        .order_by(col(EventRow.position))
+        .limit(1)
+    ).first()
+    return max(last - slowest, 0), first[0] if first and first[1] is None else None
 
 
 def _attention(session: Session) -> Iterator[Metric]:
