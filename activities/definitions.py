@@ -12,11 +12,12 @@ from activities import steps
 from activities.books.take import OthersFirst, refuse, take
 from activities.books.transaction import Broken
 from activities.messages import Delivery, Standing, Turn, Visit
-from activities.names import SEND_NOTICES, AtGateway, OnBooks
+from activities.names import SEND_NOTICES, AtGateway, OnBooks, OnTemporal
 from activities.outbox import send_notices
 from activities.waking import wake_stirred
 from activities.world import World
 from duebook.errors import Code, Refused
+from duebook.priority import set_priority
 
 PASSING = (OperationalError, InterfaceError, PoolTimeout, OthersFirst)
 """Errors that go away by themselves, and are retried for as long as it takes."""
@@ -44,18 +45,28 @@ def billing_activities(world: World) -> list[Activity]:
             why = str(error) if isinstance(error, Broken) else f"an unexpected {type(error).__name__}."
             return refuse(world, delivery, Refused(Code.INVALID, f"The command could not be carried out: {why}"))
 
-    @activity.defn(name=OnBooks.WAKE_OTHERS.value)
+    @activity.defn(name=OnTemporal.WAKE_OTHERS.value)
     async def wake_others(workflow: str) -> bool:
         return await wake_stirred(activity.client(), world, workflow)
 
-    milestones = set(OnBooks) - {OnBooks.LOAD, OnBooks.TAKE_COMMAND, OnBooks.WAKE_OTHERS}
+    @activity.defn(name=OnTemporal.SET_PRIORITY.value)
+    async def reprioritise(priority: int) -> None:
+        await set_priority(activity.client(), str(activity.info().workflow_id), priority)
+
+    milestones = set(OnBooks) - {OnBooks.LOAD, OnBooks.TAKE_COMMAND}
     takers: dict[str, Callable[[World, Turn], Standing]] = {
         **dict.fromkeys(milestones, steps.reach_milestone),
         **dict.fromkeys((AtGateway.CHARGE, AtGateway.REFUND, AtGateway.ASK_GATEWAY), steps.move_money),
         AtGateway.LOOK_FOR_LATE_MONEY: steps.watch,
         AtGateway.DETACH_METHOD: steps.detach,
     }
-    return [load, take_command, wake_others, *(_step(world, str(name), taker) for name, taker in takers.items())]
+    return [
+        load,
+        take_command,
+        wake_others,
+        reprioritise,
+        *(_step(world, str(name), taker) for name, taker in takers.items()),
+    ]
 
 
 def _step(world: World, name: str, taker: Callable[[World, Turn], Standing]) -> Activity:

@@ -8,7 +8,6 @@ class OnBooks(StrEnum):
 
     LOAD = "load"
     TAKE_COMMAND = "take_command"
-    WAKE_OTHERS = "wake_others"
     ANNOUNCE_RENEWAL = "announce_renewal"
     ISSUE_INVOICE = "issue_invoice"
     CLOSE_PERIOD = "close_period"
@@ -29,6 +28,13 @@ class AtGateway(StrEnum):
     ASK_GATEWAY = "ask_gateway"
     LOOK_FOR_LATE_MONEY = "look_for_late_money"
     DETACH_METHOD = "detach_method"
+
+
+class OnTemporal(StrEnum):
+    """Calls to Temporal that a workflow cannot make itself. Local activities too."""
+
+    WAKE_OTHERS = "wake_others"
+    SET_PRIORITY = "set_priority"
 
 
 SEND_NOTICES = "send_notices"

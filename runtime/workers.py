@@ -26,6 +26,9 @@ from workflows.sweep import Sweep
 
 WORKFLOWS = (Subscription, Account, Seller, Record, Sweep)
 MAIL_THREADS = 2
+TRANSACTIONS = 4
+WORKFLOW_TASKS = 16
+"""Both are few, so that a backlog stays on the server, which serves it by priority, and not in here, which cannot."""
 GRACE = timedelta(seconds=15)
 """On shutdown, how long activities get to finish: longer than a gateway call."""
 
@@ -43,7 +46,7 @@ async def working(temporal: Client, world: World) -> AsyncIterator[None]:
     temporal = Client(**{**temporal.config(), "data_converter": CONVERTER})  # type: ignore[arg-type]
     threads = world.settings.threads
     sweep, send_left_notices = sweep_activities(world)
-    with ThreadPoolExecutor(2 * threads, "billing") as billing, ThreadPoolExecutor(MAIL_THREADS, "mail") as mail:
+    with ThreadPoolExecutor(threads + TRANSACTIONS, "billing") as billing, ThreadPoolExecutor(MAIL_THREADS, "mail") as mail:
         money = Worker(
             temporal,
             task_queue=TASK_QUEUE,
@@ -52,7 +55,8 @@ async def working(temporal: Client, world: World) -> AsyncIterator[None]:
             activities=[*billing_activities(world), sweep],
             activity_executor=billing,
             max_concurrent_activities=threads,
-            max_concurrent_local_activities=threads,
+            max_concurrent_local_activities=TRANSACTIONS,
+            max_concurrent_workflow_tasks=WORKFLOW_TASKS,
             interceptors=[Discretion()],
             graceful_shutdown_timeout=GRACE,
             # After a worker dies, this is how long its workflows wait before another takes them.

@@ -8,12 +8,13 @@ from typing import Any
 
 from pydantic import ValidationError
 from temporalio import workflow
-from temporalio.common import RetryPolicy
+from temporalio.common import Priority, RetryPolicy
 from temporalio.exceptions import ActivityError, ApplicationError
 
-from activities.messages import Delivery, Mark, Message, Standing, Turn, Visit
-from activities.names import SEND_NOTICES, AtGateway, OnBooks, mail_queue
+from activities.messages import Delivery, Message, Standing, Turn, Visit
+from activities.names import SEND_NOTICES, AtGateway, OnBooks, OnTemporal, mail_queue
 from duebook.errors import Code
+from duebook.priority import CUSTOMER
 from rules.steps import Do, Step
 from workflows import display
 from workflows.inbox import Inbox
@@ -35,11 +36,13 @@ class Loop(Inbox):
     def __init__(self, arguments: Sequence[Any]) -> None:
         super().__init__()
         self.name = workflow.info().workflow_id
-        self.standing = Standing(now=workflow.now(), seen=_carried_mark(arguments))
-        self.stale = True
+        carried = _carried_standing(arguments)
+        self.standing = carried or Standing(now=workflow.now())
+        self.stale = carried is None
         """The books may have changed since they were last read."""
+        self.priority = workflow.info().priority.priority_key or CUSTOMER
         self.idle = False
-        self.mail_waits = False
+        self.mail_waits = self.standing.mail
         self.mailing: asyncio.Task[None] | None = None
         self.timer: tuple[Step, asyncio.Task[None]] | None = None
 
@@ -58,8 +61,12 @@ class Loop(Inbox):
     def wants_new_run(self) -> bool:
         return workflow.info().is_continue_as_new_suggested()
 
+    def wanted_priority(self) -> int:
+        return self.priority
+
     async def serve(self) -> None:
         """Returns when there is nothing left to wait for."""
+        workflow.set_current_details(display.details(self.standing))
         while True:
             if self.inbox and not self.standing.due:
                 await self._take_command()
@@ -67,6 +74,9 @@ class Loop(Inbox):
                 await self._on_books(OnBooks.LOAD, Visit(workflow=self.name, seen=self.standing.seen), None)
             elif step := self.standing.due:
                 await self.take(step)
+            elif (wanted := self.wanted_priority()) != self.priority and not self._leaving():
+                self.priority = wanted
+                await self._local(OnTemporal.SET_PRIORITY, wanted, None, None)
             elif await self._rest():
                 return
 
@@ -83,10 +93,11 @@ class Loop(Inbox):
 
     async def _rest(self) -> bool:
         """The one place where a workflow waits. True when it is over."""
-        self._send_mail()
-        leaving = self.standing.finished or self.wants_new_run()
+        # New notices go with the standing to the next run, if there is one, so that this one need not wait for them.
+        if self.standing.finished or not self.wants_new_run():
+            self._send_mail()
         self.idle = True
-        if leaving and not self.mailing:
+        if self._leaving() and not self.mailing:
             await workflow.wait_condition(lambda: workflow.all_handlers_finished() or self._has_work())
             if not self._has_work():
                 return self._leave()
@@ -102,6 +113,9 @@ class Loop(Inbox):
             await self.take(step)
         return False
 
+    def _leaving(self) -> bool:
+        return self.standing.finished or self.wants_new_run()
+
     def _has_work(self) -> bool:
         return bool(self.inbox) or self.stale
 
@@ -113,7 +127,8 @@ class Loop(Inbox):
 
     def _leave(self) -> bool:
         if not self.standing.finished:
-            workflow.continue_as_new(args=[None, self.standing.seen], search_attributes=display.hand_on(self.standing))
+            carried = self.standing.but(mail=self.mail_waits, wake=False, reply=None)
+            workflow.continue_as_new(args=[None, carried], search_attributes=display.hand_on(self.standing))
         self.show()
         return True
 
@@ -163,10 +178,13 @@ class Loop(Inbox):
             start_to_close_timeout=GATEWAY_TIMEOUT,
             retry_policy=UNTIL_IT_WORKS,
             summary=step.label,
+            priority=Priority(priority_key=CUSTOMER if self.inbox else self.priority),
         )
         await self._note(standing)
 
-    async def _local(self, activity: OnBooks, argument: Any, result: type, label: str | None) -> Any:
+    async def _local(
+        self, activity: OnBooks | OnTemporal, argument: Any, result: type | None, label: str | None
+    ) -> Any:
         return await workflow.execute_local_activity(
             activity.value,
             argument,
@@ -182,7 +200,7 @@ class Loop(Inbox):
         workflow.set_current_details(display.details(standing))
         more = standing.wake
         while more:
-            more = await self._local(OnBooks.WAKE_OTHERS, self.name, bool, None)
+            more = await self._local(OnTemporal.WAKE_OTHERS, self.name, bool, None)
 
     @workflow.signal(description="Read the books again. Harmless at any time.")
     def wake(self, *_: Any) -> None:
@@ -204,9 +222,9 @@ class Loop(Inbox):
         return [step.upcoming().model_dump(mode="json", exclude_none=True) for step in self.standing.forecast]
 
 
-def _carried_mark(arguments: Sequence[Any]) -> Mark | None:
-    """A new run gets no command, and then the last event that the run before it saw."""
+def _carried_standing(arguments: Sequence[Any]) -> Standing | None:
+    """A continued run gets no command, and then where the run before it stood. Any other run loads from the books."""
     if workflow.info().continued_run_id and len(arguments) == 2:
         with suppress(ValidationError):
-            return Mark.model_validate(arguments[1])
+            return Standing.model_validate(arguments[1])
     return None

@@ -9,6 +9,7 @@ from temporalio import workflow
 
 from activities.messages import Refusal
 from activities.names import OnBooks
+from duebook.priority import BATCH, CUSTOMER
 from duebook.state import Status, SubscriptionState
 from rules.steps import Do, Step
 from workflows.inbox import refusal_error, takes
@@ -60,9 +61,16 @@ class Subscription(Loop):
 
     def wants_new_run(self) -> bool:
         """Once for each paid period, so that a history stays short and tells one month's story."""
+        return (self.renewed and self._paid_up and not self.standing.attention) or super().wants_new_run()
+
+    def wanted_priority(self) -> int:
+        """A customer who is overdue is about to pay, and must not queue behind other people's renewals."""
+        return BATCH if self._paid_up and not self.standing.on_test_clock else CUSTOMER
+
+    @property
+    def _paid_up(self) -> bool:
         state = self.standing.state
-        active = isinstance(state, SubscriptionState) and state.status is Status.ACTIVE
-        return (self.renewed and active and not self.standing.attention) or super().wants_new_run()
+        return isinstance(state, SubscriptionState) and state.status is Status.ACTIVE
 
     def show(self) -> None:
         state = self.standing.state

@@ -1,0 +1,1 @@
+"""Benchmarks. Each shows speed as a ratio in one run."""

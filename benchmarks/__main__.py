@@ -1,0 +1,78 @@
+"""`make bench`: the 1st of the month, beside the engine's own limit and the plain design. See docs/performance.md."""
+
+import argparse
+import asyncio
+import os
+import platform
+from pathlib import Path
+from statistics import quantiles
+from tempfile import TemporaryDirectory
+
+from activities.settings import Settings
+from benchmarks.baseline_run import baseline_run
+from benchmarks.billing_run import Shape, billing_run
+from benchmarks.rig import Rig, Run
+from runtime.temporal_server import TemporalServer
+from tests.servers.postgres import PostgresServer
+
+
+def report(name: str, run: Run) -> Run:
+    cpu = ", ".join(f"{who} {cost:.0f}" for who, cost in sorted(run.cpu.items(), key=lambda pair: -pair[1]))
+    charged = f", last charge at {run.last_charge:.0f} s" if run.last_charge else ""
+    print(f"{name}: {run.size:,} in {run.seconds:.0f} s, {run.rate:.1f}/s{charged}; {run.megabytes:.0f} MB")
+    print(f"    CPU ms each: {run.cost:.0f} ({cpu})", flush=True)
+    return run
+
+
+def judge(measure: str, figure: float, *, least: float | None = None, most: float | None = None) -> bool:
+    met = figure >= least if least is not None else most is not None and figure <= most
+    target = f"at least {least:g}" if least is not None else f"at most {most:g}"
+    print(f"{'met   ' if met else 'MISSED'}  {measure}: {figure:.4g} ({target})", flush=True)
+    return met
+
+
+async def rates(rig: Rig, size: int) -> list[bool]:
+    floor = report("Floor", await baseline_run(rig, "Floor", size))
+    ours = report("Duebook", await billing_run(rig, Shape(size, rescues=max(size // 20, 2))))
+    plain = report("Plain design", await baseline_run(rig, "Plain", size))
+    slow = report("Duebook, 500 ms gateway", await billing_run(rig, Shape(size, max(size // 20, 2), latency=0.5)))
+    print(f"{len(ours.rescues)} rescues: {min(ours.rescues):.2f} s to {max(ours.rescues):.2f} s")
+    return [
+        judge("Renewals a second, to the floor", ours.rate / floor.rate, least=0.25),
+        judge("Renewals a second, to the plain design", ours.rate / plain.rate, least=1),
+        judge("With a 500 ms gateway, to an instant one", slow.rate / ours.rate, least=0.8),
+        judge("payment_updated to active, p95 in s", quantiles(ours.rescues, n=20, method="inclusive")[-1], most=2),
+        judge("A worker's memory, in MB", ours.megabytes, most=600),
+        judge("History events in the month's run", ours.history_events, most=60),
+    ]
+
+
+async def scale(rig: Rig, size: int) -> list[bool]:
+    small = report(f"{size:,} in the books", await billing_run(rig, Shape(size)))
+    large = report(
+        f"{100 * size:,} in the books", await billing_run(rig, Shape(size, in_books=100 * size, running=9 * size))
+    )
+    return [
+        judge("A renewal's CPU, with 100 times the books", large.cost / small.cost, most=1.2),
+        judge("A renewal's time, with 100 times the books", small.rate / large.rate, most=1.2),
+        judge("A worker's memory, with 10 times the workflows", large.megabytes / small.megabytes, most=1.1),
+    ]
+
+
+async def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["rates", "scale"], help="run only this part")
+    parser.add_argument("--size", type=int, default=2000, help="renewals due at once; `scale` takes half of it")
+    options = parser.parse_args()
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    with TemporaryDirectory() as folder, TemporalServer(Settings()) as temporal, PostgresServer() as postgres:
+        rig, met = Rig(temporal, postgres, Path(folder)), []
+        if options.part != "scale":
+            met += await rates(rig, options.size)
+        if options.part != "rates":
+            met += await scale(rig, options.size // 2)
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(asyncio.run(main()))

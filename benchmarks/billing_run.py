@@ -1,0 +1,136 @@
+"""A batch of Duebook's renewals that fall due in one second, while overdue customers update their payment."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import text
+from temporalio.client import Client as Temporal
+
+from activities.settings import Settings
+from activities.waking import wake
+from activities.world import World
+from benchmarks.padding import pad
+from benchmarks.rig import Rig, Run, after, each, measure, until
+from duebook.client import Client
+from duebook.commands import PaymentUpdated, Subscribe
+from duebook.fields import Method
+from models.database import Database
+from models.schema import migrate
+from runtime.clocks import steer_method
+
+WARM_UP = 40
+RESCUE_EVERY = 2.0
+_RECEIPTS = "SELECT count(*) FROM events WHERE position > :since AND type = 'notice.receipt' AND account LIKE 'due-%'"
+
+
+@dataclass(frozen=True)
+class Shape:
+    due: int
+    rescues: int = 0
+    """How many customers are in grace, to be rescued one at a time during the batch."""
+    latency: float = 0
+    in_books: int = 0
+    """Further subscriptions, with ten events each."""
+    running: int = 0
+    """How many of those have a running workflow."""
+
+
+class Batch:
+    def __init__(self, world: World, temporal: Temporal) -> None:
+        self.world, self.temporal, self.client = world, temporal, Client(temporal)
+
+    def ask(self, query: str, **values: Any) -> Any:
+        with self.world.db.engine.connect() as database:
+            return database.execute(text(query), values).scalar()
+
+    async def wait_for(self, query: str, wanted: object, *, every: float = 0.25, **values: Any) -> None:
+        async def reached() -> bool:
+            return bool(self.ask(query, **values) == wanted)
+
+        await until(reached, every=every)
+
+    async def subscribe(self, names: list[str], due: datetime | None, token: str = "ok") -> None:
+        """With no `due`, each renews at once."""
+
+        async def one(name: str) -> None:
+            who = {"subscription": name, "account": name, "email": "ada@example.com", "seats": {"meetings": 3}}
+            await self.client.send(Subscribe(**who, method=Method(id="visa", token=token), paid_until=due or after(15)))
+
+        await each(one, names)
+
+    async def prepare(self, shape: Shape) -> datetime:
+        await self.subscribe(["first"], None)
+        began = time.time()
+        await self.subscribe([f"warm-{n}" for n in range(WARM_UP)], None)
+        subscribing = (time.time() - began) / WARM_UP
+        await self.subscribe([f"late-{n}" for n in range(shape.rescues)], None, "declined")
+        await self.wait_for("SELECT count(*) FROM notices WHERE state = 'sent'", 1 + WARM_UP + shape.rescues)
+        for n in range(shape.rescues):
+            steer_method(self.world, f"late-{n}", "visa", "ok")
+        if shape.in_books:
+            await self._enlarge(shape)
+        due = after(5 + 1.3 * shape.due * subscribing)
+        await self.subscribe([f"due-{n}" for n in range(shape.due)], due)
+        with self.world.db.engine.begin() as database:
+            database.execute(text("ANALYZE"))
+        return due
+
+    async def _enlarge(self, shape: Shape) -> None:
+        with self.world.db.engine.begin() as database:
+            pad(database, "first", subscriptions=shape.in_books, events=10 * shape.in_books)
+            database.execute(text("ANALYZE"))
+        await wake(self.temporal, [f"subscription/first.{n + 1}" for n in range(shape.running)])
+
+        async def all_asleep() -> bool:
+            asleep = await self.temporal.count_workflows('BillingStatus = "active"')
+            return asleep.count >= shape.running + WARM_UP
+
+        await until(all_asleep, every=2)
+
+    async def rescue(self, run: Run, due: datetime, how_many: int, over: asyncio.Event) -> None:
+        """On a fixed beat, so that a slow spell is sampled as often as a quick one."""
+
+        async def one(name: str) -> None:
+            began = time.time()
+            await self.client.signal(PaymentUpdated(subscription=name))
+            await self.wait_for("SELECT state FROM subscriptions WHERE id = :name", "active", every=0.05, name=name)
+            run.rescues.append(time.time() - began)
+
+        async with asyncio.TaskGroup() as rescues:
+            for n in range(how_many):
+                await asyncio.sleep(due.timestamp() + 0.5 + n * RESCUE_EVERY - time.time())
+                if over.is_set():
+                    return
+                rescues.create_task(one(f"late-{n}"))
+
+    async def month_of_history(self) -> int:
+        first_run = 'WorkflowId = "subscription/due-0" AND ExecutionStatus = "ContinuedAsNew"'
+        return next(iter([run.history_length async for run in self.temporal.list_workflows(first_run)]), 0)
+
+
+async def billing_run(rig: Rig, shape: Shape) -> Run:
+    temporal, url = await rig.namespace(), rig.postgres.new_database()
+    home = rig.folder / temporal.namespace
+    settings = {"DUEBOOK_DATABASE_URL": url, "DUEBOOK_HOME": str(home), "DUEBOOK_SANDBOX_LATENCY": str(shape.latency)}
+    migrate(Database(url))
+    with World(Settings(database_url=url, home=home)) as world, rig.worker("worker", temporal, **settings) as worker:
+        batch, run, over = Batch(world, temporal), Run(shape.due), asyncio.Event()
+        due = await batch.prepare(shape)
+        since = batch.ask("SELECT max(position) FROM events")
+        rescuing = asyncio.create_task(batch.rescue(run, due, shape.rescues, over))
+
+        async def all_mailed() -> bool:
+            return bool(batch.ask(_RECEIPTS, since=since) == shape.due)
+
+        await measure(run, worker, due, all_mailed)
+        over.set()
+        await rescuing
+        charges = [each for each in world.sandbox.list_since(due) if str(each.account).startswith("due-")]
+        if len({each.account for each in charges}) != len(charges) or len(charges) != shape.due:
+            raise SystemExit(f"The gateway shows {len(charges)} charges for {shape.due} renewals.")
+        run.last_charge = (max(each.at for each in charges) - due).total_seconds()
+        run.history_events = await batch.month_of_history()
+        return run

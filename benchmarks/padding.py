@@ -1,0 +1,37 @@
+"""Making the books large, with copies of one account that has been through a renewal."""
+
+from sqlalchemy import Connection, text
+
+from models.tables import metadata
+
+_COPIED = ("accounts", "contacts", "methods", "subscriptions", "alarms", "invoices", "rounds", "attempts", "notices")
+_NAMES = {"id", "serial", "account", "payer", "workflow", "owner", "debt", "number", "round", "primary_method", "life"}
+_NAMES |= {"subscription", "paid_by", "method_serial", "reference"}
+
+
+def pad(database: Connection, model: str, *, subscriptions: int, events: int) -> None:
+    """The copies are named `MODEL.1` and so on, and are next due in a month."""
+    for name in _COPIED:
+        columns = metadata.tables[name].columns
+        values = (
+            f"t.\"{column.name}\" || '.' || n"
+            if column.name in _NAMES and _is_text(column.type)
+            else f't."{column.name}"'
+            for column in columns
+        )
+        owner = "id" if name == "accounts" else "account"
+        copies = f"SELECT {', '.join(values)} FROM {name} t, generate_series(1, :copies) n WHERE t.{owner} = :model"
+        names = ", ".join(f'"{column.name}"' for column in columns)
+        database.execute(text(f"INSERT INTO {name} ({names}) {copies}"), {"copies": subscriptions, "model": model})
+    database.execute(text("INSERT INTO claims SELECT debt, paid_by FROM invoices ON CONFLICT DO NOTHING"))
+    more_events = """
+        INSERT INTO events (position, id, at, type, cause, account, subscription, details)
+        SELECT (SELECT max(position) FROM events) + n, e.id || '.' || n, e.at, e.type, e.cause,
+               e.account || '.' || (1 + n % :copies), e.subscription || '.' || (1 + n % :copies), e.details
+        FROM events e, generate_series(1, :events) n WHERE e.account = :model AND e.type = 'invoice.issued'"""
+    database.execute(text(more_events), {"copies": subscriptions, "events": events, "model": model})
+    database.execute(text("UPDATE counters SET value = (SELECT max(position) FROM events) WHERE name = 'events'"))
+
+
+def _is_text(kind: object) -> bool:
+    return "CHAR" in str(kind)

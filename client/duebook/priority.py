@@ -1,0 +1,28 @@
+"""Keeping customers ahead of a billing run, by Temporal's task priorities. A lower number goes first."""
+
+from contextlib import suppress
+from datetime import timedelta
+
+from google.protobuf.field_mask_pb2 import FieldMask
+from temporalio.api.common.v1 import Priority, WorkflowExecution
+from temporalio.api.workflow.v1 import WorkflowExecutionOptions
+from temporalio.api.workflowservice.v1 import UpdateWorkflowExecutionOptionsRequest
+from temporalio.client import Client
+from temporalio.service import RPCError
+
+CUSTOMER = 3
+"""Temporal's default, so that whatever any SDK starts has it."""
+BATCH = 4
+"""A paid-up subscription that sleeps until its next milestone, as thousands of others may."""
+
+
+async def set_priority(temporal: Client, workflow: str, priority: int) -> None:
+    request = UpdateWorkflowExecutionOptionsRequest(
+        namespace=temporal.namespace,
+        workflow_execution=WorkflowExecution(workflow_id=workflow),
+        workflow_execution_options=WorkflowExecutionOptions(priority=Priority(priority_key=priority)),
+        update_mask=FieldMask(paths=["priority"]),
+    )
+    # On a server without priorities all is served in order of arrival, and nothing else changes.
+    with suppress(RPCError):
+        await temporal.workflow_service.update_workflow_execution_options(request, timeout=timedelta(seconds=5))
