@@ -12,9 +12,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from duebook.commands import Command, parse_command
 from duebook.errors import BadInput, Refused
-from duebook.fields import ID_PATTERN, Address, Instant, Method, describe
+from duebook.fields import ID_PATTERN, Instant, describe
 
-_PARTS = {"Method": Method, "Address": Address}
 _LAST = ("key", "by", "actor")
 _METAVARS = {"email": "EMAIL", "by": "EMAIL", "expires": "YYYY-MM", "invoice": "NUMBER", "return_url": "URL"}
 
@@ -38,14 +37,11 @@ class Flag:
         kind = self.schema.get("type")
         choices = self.schema.get("enum") or self.schema.get("items", {}).get("enum")
         told = [self.help, f"Any of {', '.join(choices)}." if kind == "array" else "", "[required]" * self.required]
-        names, metavar, shape = (
-            self.spelled,
-            self._metavar,
-            list[str] | None if kind in ("array", "object") else str | None,
-        )
+        names = self.spelled
+        shape: Any = list[str] | None if kind in ("array", "object") else str | None
         if kind == "boolean":
             names, shape = names if self.name in ("all", "primary") else f"{names}/--no-{names[2:]}", bool | None
-        option = typer.Option(names, metavar=metavar, help=" ".join(filter(None, told)), show_default=False)
+        option = typer.Option(names, metavar=self._metavar, help=" ".join(filter(None, told)), show_default=False)
         return Parameter(self.name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[shape, option])
 
     @property
@@ -89,7 +85,7 @@ def flags_of(command: type[Command]) -> list[Flag]:
                 told = f"{field.get('description', '')} {told}" if len(arms) == 1 else field["description"]
             elif not told:
                 told = f"The {name}'s {inner.replace('_', ' ')}."
-            needed = required and _PARTS[part].model_fields[inner].is_required()
+            needed = required and inner in schema["$defs"][part].get("required", ())
             flags.append(Flag(name if inner == "id" else inner, arm, told.strip(), needed, within=name))
     return flags
 

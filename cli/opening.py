@@ -1,6 +1,7 @@
 """Opening the settings, the books and Temporal for a subcommand. What goes wrong becomes one sentence."""
 
 import asyncio
+import logging
 import signal
 import sys
 import threading
@@ -55,12 +56,20 @@ def log_quietly(settings: "Settings") -> None:
 
 
 async def open_client(*, needs_worker: bool = False) -> "Client":
+    import structlog
+
     from duebook.client import Client
     from runtime.core_logs import relay_core_logs
     from runtime.dev_home import announced_address
 
+    settings = open_settings()
+    if needs_worker or not structlog.is_configured():
+        log_quietly(settings)
+        if "log_level" not in settings.model_fields_set:
+            # The SDK logs each retry of a call that the command will explain in one sentence.
+            logging.getLogger("temporalio").setLevel(logging.CRITICAL)
     relay_core_logs()
-    client = await Client.connect(announced_address(open_settings().home))
+    client = await Client.connect(announced_address(settings.home))
     if needs_worker:
         await require_worker(client)
     return client

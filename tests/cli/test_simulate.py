@@ -1,0 +1,36 @@
+"""`duebook simulate`, on the example scenarios."""
+
+from pathlib import Path
+
+EXAMPLES = Path(__file__).parents[2] / "examples" / "scenarios"
+
+
+async def test_a_story_is_told_by_date(shell):
+    told = (await shell(f"simulate {EXAMPLES}/backup-card.toml")).words
+    assert told[told.index("12 Mar 2027") :][:4] == [
+        "12 Mar 2027",
+        "09:00 Invoice INV-000003 for $24.00 (renewal, 12 Mar 2027 – 12 Apr 2027)",
+        "09:00 $24.00 declined on visa (soft, insufficient_funds)",
+        "09:00 $24.00 paid by amex",
+    ]
+    assert told[-1] == "$72.00 captured, 3 invoices, 1 decline, 5 mails. Times are UTC."
+
+
+async def test_a_scenario_brings_its_own_policy(shell):
+    events = await shell.json(f"simulate {EXAMPLES}/shorter-grace.toml", "at", "status")
+    assert [(at[:10], status) for at, status in events if status] == [
+        ("2027-04-03", "active"),
+        ("2027-05-03", "grace"),
+        ("2027-05-07", "suspended"),
+        ("2027-05-09", "active"),
+    ]
+
+
+async def test_out_gets_every_document_and_mail(shell):
+    ran = await shell(f"simulate {EXAMPLES}/growing-team.toml --out year/papers")
+    assert ran.words[-1] == "$2,062.80 captured, $18.00 refunded, 13 invoices, 26 mails. Times are UTC."
+    pdfs = sorted(Path("year/papers").glob("*.pdf"))
+    assert [pdf.stem for pdf in pdfs] == ["CN-000001", *(f"INV-{number:06}" for number in range(1, 14))]
+    assert all(pdf.read_bytes().startswith(b"%PDF") for pdf in pdfs)
+    assert len(list(Path("year/papers").glob("*.eml"))) == 26
+    assert not Path("home").exists()
