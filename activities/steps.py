@@ -100,7 +100,12 @@ def watch(world: World, turn: Turn) -> Standing:
 def _call(world: World, call: Call) -> Reply:
     gateway = world.gateways.get(call.gateway)
     try:
-        reply = getattr(gateway, call.verb)(call.transfer) if gateway else Reply(Outcome.FAULT, code="not_configured")
+        if gateway is None:
+            reply = Reply(Outcome.FAULT, code="not_configured")
+        elif call.return_url:
+            reply = gateway.charge_attended(call.transfer, call.return_url)
+        else:
+            reply = getattr(gateway, call.verb)(call.transfer)
     except Exception:
         # Whatever went wrong in there, money may have moved.
         log.exception("a gateway raised an error", gateway=call.gateway)

@@ -1,6 +1,6 @@
 """The two transactions around each gateway call: commit the attempt, then record the reply."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from sqlalchemy import delete
@@ -31,6 +31,8 @@ class Call:
     verb: Literal["charge", "refund", "look_up"]
     transfer: Transfer
     position: int = 0
+    return_url: str | None = None
+    """For a charge that the customer is there to authenticate."""
 
 
 def instrument(method: Method) -> Instrument:
@@ -64,7 +66,9 @@ def prepare(tx: Transaction, round_: Round) -> Call | None:
     round_.asking = round_.asking or (attempt.sends > 0 and not _may_resend(tx, round_, attempt))
     if not round_.asking:
         attempt.sends, attempt.sent_at = attempt.sends + 1, tx.now
-    return call_for(tx, attempt, sending=not round_.asking, position=round_.position)
+    call = call_for(tx, attempt, sending=not round_.asking, position=round_.position)
+    # By the time that an attempt is sent again, the customer has left.
+    return replace(call, return_url=round_.return_url) if call.verb == "charge" and attempt.sends == 1 else call
 
 
 def _begin(tx: Transaction, round_: Round) -> Attempt | None:
@@ -118,6 +122,8 @@ def record(tx: Transaction, attempt: Attempt, reply: Reply, call: Call | None = 
         if attempt.state != "undecided":
             if attempt.state != "paid" and reply.outcome is Outcome.PAID:
                 _arrived_late(tx, attempt, reply)
+            elif reply.outcome is Outcome.PAID:
+                attempt.reference = attempt.reference or reply.reference  # A person said so first, without it.
             return
         attempt.reference = reply.reference or attempt.reference
         if reply.outcome is Outcome.PAID:
@@ -164,12 +170,16 @@ def _undecided(tx: Transaction, round_: Round, attempt: Attempt, reply: Reply, *
         _step_on(round_)
         round_.asking = False
     elif reply.outcome is Outcome.NO_TRACE and _lag_has_passed(tx, attempt):
-        _close(tx, round_, attempt, "abandoned")
-        watch(tx, attempt)
-        tx.emit(EventType.PAYMENT_ABANDONED, round_.account, round_.subscription, **attempt_fields(attempt))
-        tx.unsettled.append(round_)
+        abandon(tx, round_, attempt)
     else:
         _unanswered(tx, round_, attempt, reply)
+
+
+def abandon(tx: Transaction, round_: Round, attempt: Attempt) -> None:
+    _close(tx, round_, attempt, "abandoned")
+    watch(tx, attempt)
+    tx.emit(EventType.PAYMENT_ABANDONED, round_.account, round_.subscription, **attempt_fields(attempt))
+    tx.unsettled.append(round_)
 
 
 def _lag_has_passed(tx: Transaction, attempt: Attempt) -> bool:

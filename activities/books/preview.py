@@ -1,8 +1,10 @@
 """What a command would cost. It is really carried out, as if its payment went through, and then rolled back."""
 
+from collections.abc import Iterator
+
 from activities.books.handlers import carry_out
 from activities.books.invoices import tax_of
-from activities.books.purchases import grant
+from activities.books.settle import offline_attempt, pay
 from activities.books.take import account_for
 from activities.books.transaction import Transaction
 from activities.books.visit import visiting
@@ -23,32 +25,34 @@ class _Undo(Exception):
         self.preview = preview
 
 
-def preview(world: World, command: Command) -> Preview:
-    """Raises `Refused` where the command would be refused, short of a decline."""
+def preview(world: World, command: Command, *, after: Command | None = None) -> Preview:
+    """Raises `Refused` where the command would be refused, short of a decline. `after` is supposed to come first."""
     workflow = Workflow("account", command.account) if isinstance(command, Record) else Workflow.of(command)
     try:
         with visiting(world, Visit(workflow=workflow.id), command.do) as stay:
             tx = stay.tx
+            if after:
+                carry_out(tx, after, account_for(stay, command, stay.agenda()))
             effect = carry_out(tx, command, account_for(stay, command, stay.agenda()))
-            rounds = [round_ for round_ in tx.unsettled if not round_.halted]
-            for round_ in rounds:
-                if round_.order:
-                    grant(tx, round_, round_.order)
+            refund = next((_sum(round_) for round_ in tx.unsettled if round_.purpose == "refund"), None)
+            charges = tuple(_as_if_paid(tx))
             agenda = stay.agenda()
             subscription = agenda.subscription
             later = next_invoice(tx, subscription) if subscription else None
             if effect.invoice and effect.invoice.number is None:
                 later = quote(effect.invoice.content.bill).model_copy(update={"at": effect.invoice.pay_at})
-            raise _Undo(
-                Preview(
-                    charged_now=tuple(_charge(tx, round_) for round_ in rounds if round_.purpose != "refund"),
-                    refunded_now=next((_sum(round_) for round_ in rounds if round_.purpose == "refund"), None),
-                    next_invoice=later,
-                    state=stay.state(agenda),
-                )
-            )
+            raise _Undo(Preview(charged_now=charges, refunded_now=refund, next_invoice=later, state=stay.state(agenda)))
     except _Undo as undone:
         return undone.preview
+
+
+def _as_if_paid(tx: Transaction) -> Iterator[Quote]:
+    """Pay each round that the command opened. One that makes a new method the primary may open more."""
+    while tx.unsettled:
+        round_ = tx.unsettled.pop(0)
+        if round_.origin is tx.origin and round_.purpose != "refund" and not tx.holds(tx.account(round_.account)):
+            yield _charge(tx, round_)
+            pay(tx, round_, offline_attempt(tx, round_.account, round_.amount, debt=round_.debt))
 
 
 def next_invoice(tx: Transaction, subscription: Subscription) -> Quote | None:

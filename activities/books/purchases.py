@@ -8,11 +8,14 @@ from activities.books.methods import named_method
 from activities.books.rounds import collect, open_round
 from activities.books.status import change_terms, set_status, set_terms
 from activities.books.transaction import Transaction
-from duebook.commands import BuyCredits, PayInvoice, SetSeats, Subscribe
+from duebook.commands import BuyCredits, PayInvoice, Purchase, SetSeats, Subscribe
+from duebook.errors import Code, Refused
 from duebook.events import EventType
+from duebook.money import Money
 from duebook.state import Status
 from models.accounts import Account
 from models.columns import new_id
+from models.invoices import open_invoices
 from models.payments import Round
 from models.subscriptions import Subscription
 from rules.credits import low_mark
@@ -27,6 +30,7 @@ def purchase(
     subscription: Subscription | None = None,
 ) -> Effect:
     refuse_while_held(tx, account)
+    _refuse_above_limit(command, order.content.bill.total)
     # The gateway is told this name, so the caller's key goes into it only as a digest.
     name = sha256(f"{tx.workflow} {command.key}".encode()).hexdigest()[:24] if command.key else new_id("buy")
     round_ = open_round(
@@ -36,6 +40,7 @@ def purchase(
         order.content.bill.total,
         debt=f"purchase/{account.id}/{name}",
         order=order,
+        return_url=command.return_url,
         only=named_method(tx, account, command.method).serial if command.method else None,
         subscription=subscription.id if subscription else None,
         life=subscription.serial if subscription else None,
@@ -52,14 +57,25 @@ def pay_invoice(tx: Transaction, command: PayInvoice) -> Effect:
     refuse_while_held(tx, account)
     if invoice.round:
         return Effect(round=tx.row(Round, invoice.round), invoice=invoice)
+    invoices = [invoice]
+    if command.together and invoice.batch and invoice.payer == account.id:
+        unpaid = open_invoices(tx.session, account.id)
+        invoices = [each for each in unpaid if each.batch == invoice.batch and each.round is None]
+    _refuse_above_limit(command, Money.total((each.amount for each in invoices), invoice.currency))
     round_ = collect(
         tx,
-        [invoice],
+        invoices,
         payer=account.id,
+        return_url=command.return_url,
         only=named_method(tx, account, command.method).serial if command.method else None,
         keep_method=command.save or not tx.policy.autopay.card_on_file_optional,
     )
     return Effect(round=round_, invoice=invoice)
+
+
+def _refuse_above_limit(command: Purchase, total: Money) -> None:
+    if command.at_most is not None and total.amount > command.at_most:
+        raise Refused(Code.INVALID, f"at_most: the total is now {total.with_code}.")
 
 
 def grant(tx: Transaction, round_: Round, order: Order) -> None:

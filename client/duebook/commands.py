@@ -24,6 +24,7 @@ from duebook.fields import (
     SmsStatus,
     Text,
     Token,
+    WebAddress,
     describe,
 )
 
@@ -80,6 +81,13 @@ class Control(Command):
     seller_only = True
     reason: LongText
     """Why. It is kept with who acted."""
+
+
+class Purchase(Command):
+    at_most: Amount | None = None
+    """The total that the customer was shown. If more than this would be charged now, the command is refused."""
+    return_url: WebAddress | None = None
+    """Says that the customer is there for 3-D Secure, and where their bank sends them afterwards."""
 
 
 class OpenAccount(ToAccount):
@@ -174,7 +182,7 @@ class RemoveMethod(ToAccount):
     """The method's id."""
 
 
-class BuyCredits(ToAccount):
+class BuyCredits(Purchase, ToAccount):
     """Buy SMS credits: a package, or any number in bulk."""
 
     do = "buy_credits"
@@ -246,7 +254,7 @@ class OnInvoice(ToAccount):
     """The invoice's number."""
 
 
-class PayInvoice(OnInvoice):
+class PayInvoice(Purchase, OnInvoice):
     """Pay an open invoice now."""
 
     do = "pay_invoice"
@@ -254,6 +262,8 @@ class PayInvoice(OnInvoice):
     """The only method to try: a stored one's id, or a new one."""
     save: StrictBool = True
     """Keep a new method. False counts only where the seller allows it."""
+    together: StrictBool = False
+    """Pay, in the same charge, the other open invoices of the consolidated charge that it failed in."""
 
 
 class Refund(OnInvoice):
@@ -358,7 +368,7 @@ class Release(OnHolds):
     do = "release"
 
 
-class Subscribe(ToSubscription):
+class Subscribe(Purchase, ToSubscription):
     """Buy a subscription, or take over one that is paid up. It opens the account if that is new."""
 
     do = "subscribe"
@@ -394,7 +404,7 @@ class Subscribe(ToSubscription):
         return self
 
 
-class SetSeats(ToSubscription):
+class SetSeats(Purchase, ToSubscription):
     """Set the wanted number of seats for each product named. Others stay."""
 
     do = "set_seats"

@@ -102,6 +102,7 @@ LongText = Annotated[
     str, StringConstraints(strip_whitespace=True, min_length=1, max_length=1000), AfterValidator(_text)
 ]
 Token = Annotated[str, StringConstraints(min_length=1, max_length=255), AfterValidator(_text)]
+WebAddress = Annotated[str, StringConstraints(max_length=2000, pattern=r"^https?://[!-~]+$")]
 Email = Annotated[str, StringConstraints(strip_whitespace=True, max_length=254), AfterValidator(_email)]
 Currency = Annotated[str, AfterValidator(_currency)]
 Month = Annotated[str, AfterValidator(_month)]

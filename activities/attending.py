@@ -1,0 +1,42 @@
+"""A payment that its customer attends: how it stands, where their bank wants them, and asking again on their return."""
+
+from activities.books.attempts import call_for
+from activities.books.transaction import reading, writing
+from activities.books.visit import stir_touched
+from activities.world import World
+from models.feed import Result
+from models.payments import Attempt, Round
+
+
+def round_begun(world: World, account: str, target: str, key: str) -> Round | None:
+    """The round that a command with this key waits on, if the account or one of its invoices is behind it."""
+    with reading(world) as tx:
+        result = tx.find(Result, (target, key))
+        round_ = tx.find(Round, result.round) if result and result.round else None
+    return round_ if round_ and (round_.account == account or target == f"account/{account}") else None
+
+
+def authentication_url(world: World, round_: Round) -> str | None:
+    """It is a secret, so the gateway is asked each time, and neither the books nor a workflow's history keep it."""
+    if not (round_.return_url and round_.attempt):
+        return None
+    with reading(world) as tx:
+        tx.enter(round_.account)
+        call = call_for(tx, tx.row(Attempt, round_.attempt), sending=False)
+    gateway = world.gateways.get(call.gateway)
+    return gateway.look_up(call.transfer).action_url if gateway else None
+
+
+def ask_now(world: World, round_id: str, account: str) -> str | None:
+    """Bring an attended round's next question to its gateway forward. Gives the workflow that is to ask it."""
+    with writing(world, "portal", "customer_returned") as tx:
+        tx.enter(account)
+        round_ = tx.row(Round, round_id)
+        if not (round_.return_url and round_.asking and round_.due_at):
+            return None
+        if round_.due_at > tx.now:
+            # The question that was planned is put off, not spent: reloading must not stretch the waits to hours.
+            round_.due_at, round_.asked = tx.now, max(round_.asked - 1, 0)
+            tx.touch(round_)
+            stir_touched(tx)
+        return round_.owner
