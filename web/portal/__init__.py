@@ -1,13 +1,30 @@
 """The customers' billing portal, and the sandbox's page for entering a card."""
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI
 
+from web.portal import checkout, look, methods, notifications, owed, paying, sandbox, seats, sms, transactions
+from web.portal.errors import answer_errors_as_pages
+from web.portal.guard import SafeHeaders, Throttle
 from web.services import Services
+
+ROUTERS = tuple(part.router for part in (seats, checkout, owed, paying, methods, transactions, notifications, sms))
+"""Each of their routes lies under /portal/{visit}, and needs a link."""
 
 
 def mount_portal(app: FastAPI, services: Services) -> None:
     """Each is an application of its own, so it answers errors as pages and stays out of the OpenAPI schema."""
-    for path in ("/portal", "/sandbox"):
-        pages = FastAPI(openapi_url=None, redirect_slashes=False)
-        pages.state.services = services
-        app.mount(path, pages)
+    shared = {"services": services, "look": look.Look(services.world.policy.seller), "throttle": Throttle()}
+    portal = _pages(look.router, shared)
+    for router in ROUTERS:
+        portal.include_router(router, prefix="/{visit}")
+    app.mount("/portal", SafeHeaders(portal))
+    app.mount("/sandbox", SafeHeaders(_pages(sandbox.router, shared)))
+
+
+def _pages(router: APIRouter, shared: dict[str, object]) -> FastAPI:
+    pages = FastAPI(openapi_url=None, redirect_slashes=False)
+    for name, part in shared.items():
+        setattr(pages.state, name, part)
+    pages.include_router(router)
+    answer_errors_as_pages(pages)
+    return pages

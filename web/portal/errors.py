@@ -1,0 +1,67 @@
+"""Every error as a page that says what to do next."""
+
+from fastapi import FastAPI, Request
+from sqlalchemy import exc
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
+
+from duebook.errors import Code, DuebookError, Refused
+from web.portal.look import html
+from web.portal.words import in_plain_words
+
+_LOST_DATABASE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+_PAGES = {
+    "bad_link": (
+        403,
+        "This link no longer works",
+        "Links to billing last for a limited time. Open billing again from your account, or from our latest email. "
+        "Your browser needs to accept cookies from this site.",
+    ),
+    "not_for_this": (403, "This link does not open that page", "An administrator can open billing from your account."),
+    "stale_form": (403, "That form could not be accepted", "Nothing was changed. Go back, reload it and try again."),
+    "too_many": (429, "Too many tries", "Wait a minute, and then open billing again from your account."),
+    "not_found": (404, "We could not find that", "It may have been removed, or its address may be incomplete."),
+    "unavailable": (
+        503,
+        "We could not finish that just now",
+        "It is safe to try again in a moment: if it did go through, it will not happen twice.",
+    ),
+    "unexpected": (500, "Something went wrong on our side", "Please try again later, or write to us."),
+}
+
+
+class TurnedAway(Exception):
+    def __init__(self, why: str) -> None:
+        self.why = why
+
+
+def turn_away(request: Request, why: str) -> TurnedAway:
+    """For an address that may have been guessed."""
+    address = request.client.host if request.client else ""
+    return TurnedAway("too_many" if request.app.state.throttle.one_too_many(address) else why)
+
+
+def answer_errors_as_pages(app: FastAPI) -> None:
+    for kind in (TurnedAway, DuebookError, HTTPException, *_LOST_DATABASE, Exception):
+        app.add_exception_handler(kind, _answer)
+
+
+async def _answer(request: Request, error: Exception) -> Response:
+    why = _why(error)
+    status, heading, advice = _PAGES[why]
+    if isinstance(error, Refused) and error.code is not Code.NOT_FOUND:
+        status, heading, advice = 409, "That cannot be done", in_plain_words(error)
+    # The books may be what failed, so this page reads nothing from them.
+    holder = getattr(request.state, "visit", None)
+    response = html(request, "error", status, heading=heading, advice=advice, holder=holder, again=status == 503)
+    if status in (429, 503):
+        response.headers["Retry-After"] = "60" if status == 429 else "5"
+    return response
+
+
+def _why(error: Exception) -> str:
+    if isinstance(error, TurnedAway):
+        return error.why
+    if isinstance(error, Refused | HTTPException):
+        return "not_found"
+    return "unavailable" if isinstance(error, (DuebookError, *_LOST_DATABASE)) else "unexpected"

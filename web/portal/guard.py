@@ -1,0 +1,50 @@
+"""The headers of every answer, and the limit on trying links."""
+
+import time
+
+from starlette.datastructures import MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+BAD_LINKS_A_MINUTE = 30
+MAX_ADDRESSES = 100_000
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "X-Robots-Tag": "noindex, nofollow",
+}
+
+
+class SafeHeaders:
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                for name, value in _HEADERS.items():
+                    headers.setdefault(name, value)
+            await send(message)
+
+        await self.app(scope, receive, with_headers)
+
+
+class Throttle:
+    """Counts only links that were turned away, so a good one works from an address that many people share."""
+
+    def __init__(self) -> None:
+        self._since = time.monotonic()
+        self._tries: dict[str, int] = {}
+
+    def one_too_many(self, address: str) -> bool:
+        if time.monotonic() - self._since >= 60:
+            self._since, self._tries = time.monotonic(), {}
+        if address not in self._tries and len(self._tries) >= MAX_ADDRESSES:
+            return True
+        tries = self._tries[address] = self._tries.get(address, 0) + 1
+        return tries > BAD_LINKS_A_MINUTE

@@ -1,0 +1,71 @@
+"""Payment methods and the auto pay choices."""
+
+from asyncio import to_thread
+from typing import Annotated
+
+from fastapi import APIRouter, Depends
+from starlette.responses import Response
+
+from models.accounts import Method
+from rules.calendar import card_expires_at
+from web.portal.paying import new_kinds, pay_with_choice, stored_methods
+from web.portal.visit import Administrator, Visit, open_to
+
+router = APIRouter()
+CardHolder = Annotated[Visit, Depends(open_to("card"))]
+
+
+@router.get("/methods")
+def methods(visit: Administrator) -> Response:
+    stored, policy = stored_methods(visit), visit.world.policy
+    with visit.books() as tx:
+        expired = {each.id for each in stored if each.expires and card_expires_at(each.expires) <= tx.now}
+    services = [service.name for service in policy.services.values() if service.auto_pay]
+    offers = {"kinds": new_kinds(visit), "services": services, "consolidation": policy.autopay.consolidate}
+    return visit.show("methods", methods=stored, expired=expired, **offers)
+
+
+@router.post("/methods/add")
+async def add(visit: Administrator) -> Response:
+    fields = {"account": visit.account.id, "primary": "primary" in visit.values}
+    return await pay_with_choice(visit, "add_method", fields, back="methods")
+
+
+@router.post("/methods/primary")
+async def make_primary(visit: Administrator) -> Response:
+    fields = {"account": visit.account.id, "method": visit.values.get("method")}
+    return await visit.act("make_primary", fields, done="That is now your primary method.", then="methods")
+
+
+@router.post("/methods/remove")
+async def remove(visit: Administrator) -> Response:
+    fields = {"account": visit.account.id, "method": visit.values.get("method")}
+    return await visit.act("remove_method", fields, done="The payment method was removed.", then="methods")
+
+
+@router.post("/methods/auto-pay")
+async def auto_pay(visit: Administrator) -> Response:
+    offered = ("auto_pay", "consolidate") if visit.world.policy.autopay.consolidate.enabled else ("auto_pay",)
+    fields = {"account": visit.account.id} | {name: name in visit.values for name in offered}
+    return await visit.act("update_account", fields, done="Your auto pay choices were saved.", then="methods")
+
+
+def _expiring(visit: Visit) -> Method | None:
+    """The card that the notice is about, while it is still the primary."""
+    notice, primary = visit.admission.notice, next(iter(stored_methods(visit)), None)
+    same = notice and primary and primary.expires and card_expires_at(primary.expires) == notice.facts.expires_at
+    return primary if same else None
+
+
+@router.get("/card")
+def expiring_card(visit: CardHolder) -> Response:
+    if card := _expiring(visit):
+        return visit.show("card", card=card, kinds=new_kinds(visit))
+    return visit.show("settled", heading="That card has been replaced", advice="There is nothing more to do here.")
+
+
+@router.post("/card")
+async def replace_card(visit: CardHolder) -> Response:
+    if await to_thread(_expiring, visit) is None:
+        return visit.go("card")
+    return await pay_with_choice(visit, "add_method", {"account": visit.account.id, "primary": True}, back="card")

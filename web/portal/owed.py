@@ -1,0 +1,83 @@
+"""Paying an open invoice, and looking at the next one. A notice's link sees only the invoices of that notice."""
+
+from asyncio import to_thread
+from typing import Annotated
+from urllib.parse import urlencode
+
+from fastapi import APIRouter, Depends
+from starlette.responses import Response
+
+from activities.books.preview import next_invoice
+from activities.overview import Debt, debts_of
+from models.invoices import Invoice
+from models.subscriptions import Subscription
+from web.portal.paying import bank_page, catch_up, choices, pay_with_choice
+from web.portal.transactions import own_document
+from web.portal.visit import ADMINISTRATOR, Visit, open_to
+
+router = APIRouter()
+Debtor = Annotated[Visit, Depends(open_to(ADMINISTRATOR, "pay"))]
+
+
+def _debts(visit: Visit) -> list[Debt]:
+    """The one that was asked for comes first."""
+    notice, number = visit.admission.notice, visit.values.get("invoice")
+    if number:
+        own_document(visit, number)
+    with visit.books() as tx:
+        debts = debts_of(tx, visit.account, notice.invoices if notice else None)
+    return sorted(debts, key=lambda debt: all(invoice.number != number for invoice in debt.invoices))
+
+
+@router.get("/pay")
+async def owed(visit: Debtor) -> Response:
+    if (debts := await to_thread(_debts, visit)) and debts[0].round:
+        await catch_up(visit, debts[0].round)
+        debts = await to_thread(_debts, visit)
+    return await to_thread(_show, visit, debts)
+
+
+def _show(visit: Visit, debts: list[Debt]) -> Response:
+    if not debts:
+        return visit.show("settled", heading="There is nothing to pay", advice=_why_nothing(visit))
+    debt = debts[0]
+    if debt.round:
+        return visit.show("waiting", amount=debt.total, bank=bank_page(visit, debt.round))
+    optional = visit.world.policy.autopay.card_on_file_optional
+    return visit.show("pay", debt=debt, others=debts[1:], saving_optional=optional, failed=[], **choices(visit))
+
+
+def _why_nothing(visit: Visit) -> str:
+    if (notice := visit.admission.notice) is None:
+        return "No invoice is open."
+    with visit.books() as tx:
+        states = {tx.row(Invoice, serial).status for serial in notice.invoices}
+    if states == {"paid"}:
+        return "What we wrote to you about has been paid. Thank you."
+    return "What we wrote to you about is no longer owed by this account."
+
+
+@router.post("/pay")
+async def pay(visit: Debtor) -> Response:
+    invoice = await to_thread(own_document, visit, visit.values.get("invoice", ""))
+    notice = visit.admission.notice
+    fields = {
+        "account": visit.account.id,
+        "invoice": invoice.number,
+        "together": "together" in visit.values and (notice is None or len(notice.invoices) > 1),
+        "save": "save" in visit.values,
+        "at_most": visit.values.get("total") or "0",
+    }
+    return await pay_with_choice(visit, "pay_invoice", fields, back=f"pay?{urlencode({'invoice': invoice.number})}")
+
+
+@router.get("/renewal")
+def renewal(visit: Annotated[Visit, Depends(open_to("renewal"))]) -> Response:
+    notice = visit.admission.notice
+    assert notice
+    with visit.books() as tx:
+        quote = next_invoice(tx, tx.row(Subscription, notice.life))
+    if quote is None or quote.at != notice.facts.bills_at:
+        advice = "That billing date has passed, or the subscription will no longer renew on it."
+        return visit.show("settled", heading="This renewal is no longer ahead", advice=advice)
+    return visit.show("renewal", quote=quote)

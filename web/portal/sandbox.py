@@ -1,0 +1,45 @@
+"""The sandbox's stand-in for a gateway's own page, and for a bank's."""
+
+from asyncio import to_thread
+
+from fastapi import APIRouter, Request
+from starlette.responses import Response
+
+from activities.books.transaction import reading
+from activities.gateways.sandbox import BEHAVIOURS, Page
+from activities.world import World
+from duebook.errors import Refused
+from web.portal.errors import turn_away
+from web.portal.look import html, send_to
+from web.portal.visit import form_of
+
+router = APIRouter()
+
+
+def _page(request: Request, page_id: str) -> Page:
+    world: World = request.app.state.services.world
+    try:
+        return world.sandbox.page(page_id)
+    except Refused:  # So is `world.sandbox`, once a live gateway is configured.
+        raise turn_away(request, "not_found") from None
+
+
+@router.get("/{page_id}")
+def show(request: Request, page_id: str) -> Response:
+    return html(request, "sandbox", page=_page(request, page_id), behaviours=BEHAVIOURS)
+
+
+@router.post("/{page_id}")
+async def answer(request: Request, page_id: str) -> Response:
+    form = await form_of(request)
+    behaviour = None if "cancel" in form or form.get("behaviour") not in BEHAVIOURS else form["behaviour"]
+    return send_to(request, await to_thread(_submit, request, page_id, behaviour))
+
+
+def _submit(request: Request, page_id: str, behaviour: str | None) -> str:
+    world: World = request.app.state.services.world
+    account = _page(request, page_id).account
+    with reading(world) as tx:
+        tx.enter(account)
+        now = tx.now
+    return world.sandbox.submit_page(page_id, behaviour, now)
