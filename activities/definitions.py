@@ -33,7 +33,10 @@ Activity = Callable[..., Any]
 def billing_activities(world: World) -> list[Activity]:
     @activity.defn(name=OnBooks.LOAD.value, no_thread_cancel_exception=True)
     def load(visit: Visit) -> Standing:
-        return steps.load(world, visit)
+        try:
+            return steps.load(world, visit)
+        except Broken as error:
+            return steps.stop_broken(world, visit, error)
 
     @activity.defn(name=OnBooks.TAKE_COMMAND.value, no_thread_cancel_exception=True)
     def take_command(delivery: Delivery) -> Standing:

@@ -157,4 +157,9 @@ def stop_broken(world: World, visit: Visit, error: Exception) -> Standing:
             alarm.broken = reason
             subscription = stay.workflow.name if stay.workflow.kind == "subscription" else None
             tx.emit(EventType.ATTENTION_NEEDED, alarm.account, subscription, reason=reason)
-        return stay.standing()
+        try:
+            return stay.standing()
+        except Broken:
+            # Not even its next step can be read. That must show too, and not be retried in silence.
+            alarm.attention, alarm.next_at, alarm.woken_by = "broken", None, None
+            return Standing(now=tx.now, account=alarm.account, attention="broken", seen=tx.finish() or stay.seen)

@@ -8,6 +8,7 @@ from activities.books.attention import ask_for_a_person
 from activities.books.transaction import Transaction
 from activities.gateways.base import digest, is_named
 from duebook.errors import Code, Refused
+from duebook.money import Money
 from models.accounts import Method
 from models.columns import new_id
 from models.invoices import Invoice
@@ -31,6 +32,18 @@ def already_moved(tx: Transaction, round_: Round) -> Found | None:
         paid = found.amount.with_code
         raise Refused(Code.KEY_CONFLICT, f"That key already paid {paid} for a purchase, before a backup was restored.")
     return found
+
+
+def refuse_if_refunded_before_restore(tx: Transaction, invoice: Invoice, amount: Money) -> None:
+    """A gateway is not told a refund's key, so a repeat cannot be told from a second refund of the same sum."""
+    same = select(Found).where(col(Found.debt).in_([invoice.debt, digest(invoice.debt)]), Found.kind == "refund")
+    taken = same.where(Found.minor == amount.minor, col(Found.taken_by).is_not(None), ~col(Found.settled))
+    if found := tx.session.exec(taken).first():
+        raise Refused(
+            Code.NOT_REFUNDABLE,
+            f"{amount.with_code} of {invoice.number} went back before a backup was restored. "
+            f"If this is another refund, first run `duebook reconcile --settled {found.reference}`.",
+        )
 
 
 def take_in(tx: Transaction, round_: Round, found: Found, invoices: Sequence[Invoice]) -> Attempt:

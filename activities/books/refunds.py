@@ -4,6 +4,7 @@ from sqlmodel import col, select
 
 from activities.books.attention import ask_for_a_person
 from activities.books.ending import end_at_once
+from activities.books.found import refuse_if_refunded_before_restore
 from activities.books.invoices import seller_of
 from activities.books.lookups import Effect, named_account, named_invoice, named_subscription
 from activities.books.notices import notify
@@ -28,6 +29,7 @@ def refund(tx: Transaction, command: Refund) -> Effect:
     amount = None if command.amount is None else money(command.amount, invoice.currency, field="amount")
     if amount is not None and not amount:
         raise Refused(Code.INVALID, "amount: expected more than zero.")
+    refuse_if_refunded_before_restore(tx, invoice, amount or invoice.refundable)
     return Effect(round=start_refund(tx, invoice, amount), invoice=invoice)
 
 

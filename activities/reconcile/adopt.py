@@ -26,6 +26,7 @@ LOOK_BACK = timedelta(days=35)
 """Before the books' newest payment, in case billing went on for a while after the restore."""
 REPEAT_WITHIN = timedelta(days=1)
 """So soon after an adoption, with nothing new to show for it, another is taken for a repeat."""
+_WAITING = select(Found.gateway, Found.reference, Found.kind).where(col(Found.taken_by).is_(None), ~col(Found.settled))
 
 
 @dataclass
@@ -49,7 +50,7 @@ def adopt(
     """`stopped_at` is when the last worker on the lost books stopped; without it, when the restore was noticed."""
     with reading(world) as tx:
         last, since = read_last_numbers(tx, last_numbers or {}), since or _before_the_backup(tx)
-        maybe_repeat = not books_are_behind(tx) and _adopted_lately(tx)
+        maybe_repeat = not books_are_behind(tx) and _adopted_already(tx, stopped_at)
     if not maybe_repeat or _anything_forgotten(world, since):
         ready_at = min(_hold(world), stopped_at or real_now()) + CALL_TIMEOUT + _longest_lag(world)
         if real_now() < ready_at:
@@ -87,11 +88,13 @@ def _before_the_backup(tx: Transaction) -> datetime:
     return min(at for at in (newest, real_now(), *tx.session.exec(select(Clock.now))) if at) - LOOK_BACK
 
 
-def _adopted_lately(tx: Transaction) -> bool:
-    if any(hold.restored_at for hold in tx.holds(None)):
-        return True
-    lately = select(Skipped.id).where(Skipped.restored_at > real_now() - REPEAT_WITHIN)
-    return tx.session.exec(lately).first() is not None
+def _adopted_already(tx: Transaction, stopped_at: datetime | None) -> bool:
+    """Whether a person is still finishing an earlier adoption."""
+    earlier = tx.session.exec(select(func.max(Skipped.restored_at))).one()
+    if earlier is None or (stopped_at and stopped_at > earlier):
+        return False
+    unfinished = tx.session.exec(_WAITING.limit(1)).first() or any(hold.restored_at for hold in tx.holds(None))
+    return bool(unfinished) or earlier > real_now() - REPEAT_WITHIN
 
 
 def _anything_forgotten(world: World, since: datetime) -> bool:
@@ -141,11 +144,8 @@ def _decide(world: World, attempt: Attempt, movement: Movement) -> bool:
 
 def _waiting(world: World) -> list[tuple[str, str, str]]:
     """In the order in which they happened, a charge before its refund."""
-    waiting = select(Found.gateway, Found.reference, Found.kind).where(
-        col(Found.taken_by).is_(None), ~col(Found.settled)
-    )
     with world.db.read() as session:
-        return list(session.exec(waiting.order_by(col(Found.at), Found.kind, col(Found.debt))))
+        return list(session.exec(_WAITING.order_by(col(Found.at), Found.kind, col(Found.debt))))
 
 
 def _take_in(world: World, key: tuple[str, str]) -> bool:

@@ -1,5 +1,6 @@
 """Noticing a restore from the gateways, when Temporal has lost its memory of the books too."""
 
+import time
 from datetime import timedelta
 
 import structlog
@@ -14,6 +15,8 @@ from models.accounts import Account
 from models.feed import EventRow
 
 LOOK_BACK = timedelta(days=1)
+PATIENCE_SECONDS = 30
+"""For each gateway, so that a long record cannot outlast the sweep that asks."""
 log = structlog.get_logger()
 
 
@@ -26,12 +29,15 @@ def hold_if_gateways_know_more(world: World) -> bool:
     if newest is None:
         return False
     for gateway in world.gateways:
+        give_up = time.monotonic() + PATIENCE_SECONDS
         try:
             for page in matched_pages(world, gateway, min(newest, real_now()) - LOOK_BACK):
                 if _any_is_ours(world, [each.movement.account for each in page if each.forgotten]):
                     with writing(world, "restore", "restore") as tx:
                         hold_as_restored(tx)
                     return True
+                if time.monotonic() > give_up:
+                    raise Unavailable("The gateway's record is too long to read now.")
         except Unavailable:
             log.warning("a gateway could not say whether the books are behind", gateway=gateway)
     return False

@@ -1,5 +1,4 @@
 import argparse
-import asyncio
 import os
 import sys
 
@@ -21,7 +20,7 @@ def main():
     for name in [name for name in os.environ if name.startswith(("DUEBOOK_", "TEMPORAL_"))]:
         if name != "DUEBOOK_TEMPORAL_PROGRAM":
             del os.environ[name]
-    verdict = asyncio.run(run(plan))
+    verdict = run(plan)
     for name, count in verdict.counts.items():
         print(f"{count:8,}  {name}")
     for fault in verdict.faults[:20]:

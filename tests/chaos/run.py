@@ -136,7 +136,7 @@ class Site:
         give_up = time.monotonic() + 60 * self.plan.minutes
         while time.monotonic() < give_up and not charged_twice(self.world.sandbox):
             charged = sum(1 for _ in self.world.sandbox.list_since(EPOCH))
-            if time.monotonic() > self.mail_resumes_at:
+            if time.monotonic() > self.mail_resumes_at and self.count(Notice, Notice.failures > 0):
                 self.smtp.refuse = None
             if blows and charged >= blows[0][0] and not self.plan.break_key:
                 struck[kind := blows.pop(0)[1]] += 1
@@ -148,14 +148,18 @@ class Site:
         return struck
 
 
-async def run(plan):
+async def start_workflows(world):
+    await recover(await connect_temporal(), world)
+
+
+def run(plan):
     """The workers' logs are kept if the verdict is bad and the key was whole."""
     folder = Path(tempfile.mkdtemp(prefix="duebook-chaos-"))
     with ExitStack() as stack:
         site = Site(plan, folder, stack)
         owed = site.subscribe()
-        await recover(await connect_temporal(), site.world)
-        struck = await asyncio.to_thread(site.storm)
+        asyncio.run(start_workflows(site.world))
+        struck = site.storm()
         verdict = judge(site.world, owed, site.smtp.messages)
         verdict.counts |= struck | {
             "attempts left without an answer at first": site.count(Attempt, Attempt.unanswered),

@@ -1,15 +1,18 @@
+import asyncio
+
 from tests.chaos.run import KILL, POSTGRES, SMTP, TEMPORAL, Plan, run
 
 
 async def test_money_moves_once_while_everything_crashes():
-    verdict = await run(Plan(renewals=30, minutes=6, hurry=True))
+    verdict = await asyncio.to_thread(run, Plan(renewals=30, minutes=6, hurry=True))
     assert verdict.faults == []
     assert verdict.counts["charges in the gateway's record"] == verdict.counts["receipts"] == 30
     assert [verdict.counts[blow] for blow in (KILL, TEMPORAL, POSTGRES, SMTP)] == [2, 1, 1, 1]
     assert verdict.counts["attempts left without an answer at first"] > 0
+    assert verdict.counts["mails that failed at first"] > 0
 
 
 async def test_the_judge_catches_a_broken_idempotency_key():
-    verdict = await run(Plan(renewals=10, workers=1, minutes=3, hurry=True, break_key=True))
+    verdict = await asyncio.to_thread(run, Plan(renewals=10, workers=1, minutes=3, hurry=True, break_key=True))
     assert verdict.counts["charged twice"] > 0
     assert verdict.faults[0].startswith("charged ")
