@@ -23,8 +23,11 @@ Name = Annotated[str, typer.Argument(metavar="ID", help="Your own name for the e
 def register(app: typer.Typer) -> None:
     app.command()(serve)
     webhooks = typer.Typer(help="Send events to your own services.", no_args_is_help=True)
-    for name, command in {"add": add, "list": list_all, "rotate": rotate, "replay": replay, "remove": remove}.items():
-        webhooks.command(name)(command)
+    webhooks.command()(add)
+    webhooks.command("list")(list_all)
+    webhooks.command()(rotate)
+    webhooks.command()(replay)
+    webhooks.command()(remove)
     app.add_typer(webhooks, name="webhooks")
 
 

@@ -55,7 +55,20 @@ install_compose() {
   fi
 }
 
+# A test runs the TypeScript example.
+install_example_packages() {
+  local folder=examples/typescript
+  if cmp -s $folder/package.json $folder/node_modules/.installed; then return; fi
+  if has npm && say "Installing the TypeScript example's packages" &&
+    (cd $folder && quietly npm install --no-audit --no-fund); then
+    cp $folder/package.json $folder/node_modules/.installed
+  else
+    say "The TypeScript example's test will fail: run \`npm install\` in $folder."
+  fi
+}
+
 install_system_packages "$level"
 install_python_packages
 install_temporal
 if [ "$level" = dev ]; then install_compose; fi
+if [ "$level" = dev ]; then install_example_packages; fi

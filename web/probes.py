@@ -1,11 +1,10 @@
 """What a supervisor and Prometheus ask."""
 
 from fastapi import FastAPI, Response
-from prometheus_client import CONTENT_TYPE_LATEST
 
 from duebook.errors import Unavailable
 from runtime.health import readiness
-from runtime.metrics import render_metrics
+from runtime.metrics import CONTENT_TYPE, render_metrics
 from web.services import Services
 
 
@@ -30,4 +29,4 @@ def add_probes(app: FastAPI, services: Services) -> None:
     @app.get("/metrics", tags=["Operations"], response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     def metrics() -> Response:
         """In Prometheus's text format."""
-        return Response(render_metrics(services.world), media_type=CONTENT_TYPE_LATEST)
+        return Response(render_metrics(services.world), media_type=CONTENT_TYPE)

@@ -14,17 +14,16 @@ from activities.documents import pdf_of
 from activities.reads import read_document
 from activities.world import World
 from duebook.errors import Code, Refused
-from duebook.fields import Fields, Id, Instant, Token
+from duebook.fields import Id, Instant, Token
 from duebook.money import Money
 from duebook.state import QuoteLine, Reading
 from models.invoices import CreditNote, Invoice
 from rules.documents import InvoiceKind
 from web.api.reads import MAX_PAGE_SIZE, PAGE_SIZE, READ
-from web.api.requests import PathId
+from web.api.requests import Parameters, PathId
 
 InvoiceStatus = Literal["open", "paid", "void", "statement"]
 Number = Annotated[Token, Path(description="Such as `INV-000001` or `CN-000001`.")]
-Owner = Annotated[Id | None, Query(description="If given, another account's document is not found.")]
 
 
 class Issued(Reading):
@@ -58,7 +57,12 @@ class Issued(Reading):
         return cls.model_validate(fields | {"lines": quote(row.content.bill).lines, "refundable": refundable})
 
 
-class InvoiceQuery(Fields):
+class Owner(Parameters):
+    account: Id | None = None
+    """If given, another account's document is not found."""
+
+
+class InvoiceQuery(Parameters):
     status: InvoiceStatus | None = None
     cursor: Token | None = None
     """The `next` of the page before."""
@@ -77,20 +81,20 @@ def add_documents(app: FastAPI, world: World) -> None:
         """Newest first."""
         return _page(world, account, query)
 
-    # A seller's prefix may put a slash in a number.
-    pdf = {"content": {"application/pdf": {}}}
+    pdf: dict[str, object] = {"content": {"application/pdf": {}}}
 
+    # A seller's prefix may put a slash in a number.
     @app.get("/v1/invoices/{number:path}/pdf", response_class=Response, responses={200: pdf}, **READ)
-    def get_invoice_pdf(number: Number, account: Owner = None) -> Response:
+    def get_invoice_pdf(number: Number, owner: Annotated[Owner, Query()]) -> Response:
         """An invoice or credit note, as it was issued."""
-        found = read_document(world, number, account=account)
+        found = read_document(world, number, account=owner.account)
         name = {"Content-Disposition": f"inline; filename*=UTF-8''{escape(number, safe='')}.pdf"}
         return Response(pdf_of(world, found.document, found.layout), headers=name, media_type="application/pdf")
 
     @app.get("/v1/invoices/{number:path}", **READ)
-    def get_invoice(number: Number, account: Owner = None) -> Issued:
+    def get_invoice(number: Number, owner: Annotated[Owner, Query()]) -> Issued:
         """An invoice or credit note."""
-        return Issued.of(read_document(world, number, account=account))
+        return Issued.of(read_document(world, number, account=owner.account))
 
 
 def _page(world: World, account: str, query: InvoiceQuery) -> InvoicePage:

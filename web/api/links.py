@@ -1,18 +1,22 @@
 """The way into the portal."""
 
-from fastapi import FastAPI
+from typing import Annotated, Any
 
-from activities.links import portal_link
+from fastapi import Depends, FastAPI
+from pydantic import ValidationError
+
+from activities.links import Page, portal_link
 from activities.world import World
-from duebook.fields import Email, Fields, Id, Instant
+from duebook.errors import Code, Refused
+from duebook.fields import Email, Fields, Instant, describe
 from duebook.state import Reading
-from web.api.requests import PathId
+from web.api.requests import PathId, json_object
 
 
 class LinkRequest(Fields):
     by: Email
     """The administrator whom the link signs in."""
-    page: Id | None = None
+    page: Page | None = None
     """Where it opens; Seats, if left out."""
     return_url: str | None = None
     """Where the portal leads back to."""
@@ -24,8 +28,14 @@ class PortalLink(Reading):
 
 
 def add_links(app: FastAPI, world: World) -> None:
-    @app.post("/v1/accounts/{account}/links", tags=["Portal"])
-    def create_link(account: PathId, wanted: LinkRequest) -> PortalLink:
+    body = {"required": True, "content": {"application/json": {"schema": LinkRequest.model_json_schema()}}}
+
+    @app.post("/v1/accounts/{account}/links", tags=["Portal"], openapi_extra={"requestBody": body})
+    def create_link(account: PathId, fields: Annotated[dict[str, Any], Depends(json_object)]) -> PortalLink:
         """A signed, expiring link for one contact. Whoever has it is that contact."""
+        try:
+            wanted = LinkRequest.model_validate(fields)
+        except ValidationError as error:
+            raise Refused(Code.INVALID, f"{describe(error)}.") from None
         link = portal_link(world, account, by=wanted.by, page=wanted.page, return_url=wanted.return_url)
         return PortalLink(url=link.url, expires_at=link.expires_at)

@@ -9,10 +9,10 @@ from activities.reads import read_account, read_forecast, read_subscription
 from activities.world import World
 from duebook.addresses import Workflow
 from duebook.events import Event
-from duebook.fields import Fields, Id
+from duebook.fields import Id
 from duebook.state import AccountState, Reading, SubscriptionState, Upcoming
 from models.feed import events_after
-from web.api.requests import PathId
+from web.api.requests import Parameters, PathId
 
 PAGE_SIZE, MAX_PAGE_SIZE = 100, 1000
 READ: dict[str, Any] = {"tags": ["Reads"], "response_model_exclude_none": True}
@@ -22,7 +22,7 @@ class Forecast(Reading):
     data: list[Upcoming]
 
 
-class EventQuery(Fields):
+class EventQuery(Parameters):
     after: int = Field(0, ge=0, lt=2**63)
     """The last position that you have seen."""
     limit: int = Field(PAGE_SIZE, ge=1, le=MAX_PAGE_SIZE)

@@ -4,11 +4,18 @@ import json
 from typing import Annotated, Any
 
 from fastapi import Path, Request
+from pydantic import ConfigDict
 
 from duebook.errors import Code, Refused
-from duebook.fields import ID_PATTERN
+from duebook.fields import ID_PATTERN, Fields
 
 PathId = Annotated[str, Path(pattern=ID_PATTERN)]
+
+
+class Parameters(Fields):
+    """A route's query. An unknown parameter is refused."""
+
+    model_config = ConfigDict(defer_build=False)  # Built late, it would warn of FastAPI's own annotations.
 
 
 def only_parameters(request: Request, *known: str) -> None:

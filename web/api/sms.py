@@ -13,10 +13,10 @@ from pydantic import Field
 from activities.files.spreadsheet import MEDIA_TYPES, Format
 from activities.sms_log import SmsFilter, export_sms, read_sms
 from activities.world import World
-from duebook.fields import Fields, Instant, SmsStatus, Text, Token
+from duebook.fields import Instant, SmsStatus, Text, Token
 from duebook.state import Reading
 from web.api.reads import MAX_PAGE_SIZE, PAGE_SIZE, READ
-from web.api.requests import PathId
+from web.api.requests import Parameters, PathId
 
 
 class Message(Reading):
@@ -37,7 +37,7 @@ class MessagePage(Reading):
     """The cursor for older messages, if there are any."""
 
 
-class MessageFilter(Fields):
+class MessageFilter(Parameters):
     since: date | None = None
     """The first day, in UTC."""
     until: date | None = None

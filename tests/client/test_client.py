@@ -1,0 +1,80 @@
+import asyncio
+import subprocess
+import sys
+import zipfile
+from importlib.metadata import distribution
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+
+import duebook
+from duebook import Cancel, Code, Method, Refused, SetSeats, Status, Subscribe, SyncClient, Unavailable
+from duebook.addresses import Workflow
+from duebook.commands import COMMANDS
+from runtime.processes import free_port
+
+CLIENT = Path(__file__).parents[2] / "client"
+
+
+def test_every_command_is_exported():
+    assert {getattr(duebook, name) for name in duebook.__all__} >= set(COMMANDS.values())
+    assert not hasattr(duebook, "Subscrib")
+
+
+def link_with_requirements(name, folder):
+    package = distribution(name)
+    for top in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
+        if not (folder / top).exists():
+            (folder / top).symlink_to(package.locate_file(top))
+    for needed in map(Requirement, package.requires or ()):
+        if needed.marker is None or needed.marker.evaluate({"extra": ""}):
+            link_with_requirements(needed.name, folder)
+
+
+def test_the_wheel_runs_with_only_temporalio_and_pydantic_and_loads_them_late(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={tmp_path}"]
+    subprocess.run(build, cwd=CLIENT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path)
+    for name in "temporalio", "pydantic":
+        link_with_requirements(name, tmp_path)
+    script = """
+import importlib.util, sys
+from duebook import Money, Refused
+print("pydantic" in sys.modules)
+from duebook import Cancel
+print("temporalio" in sys.modules)
+from duebook import *
+print(importlib.util.find_spec("sqlalchemy"), Cancel(subscription="acme").payload(), SyncClient.__name__)
+"""
+    done = subprocess.run([sys.executable, "-S", "-E", "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["False", "False", "None {'subscription': 'acme'} SyncClient"], done.stderr
+
+
+async def test_threads_share_a_sync_client(story, temporal, temporal_server):
+    visa = Method(id="visa", token="ok")
+    buy = Subscribe(
+        subscription="acme", account="acme", email="a@acme.test", seats={"meetings": 3}, method=visa, key="k"
+    )
+    with SyncClient(temporal_server.address, namespace=temporal.namespace) as billing:
+        answers = await asyncio.gather(*(asyncio.to_thread(billing.send, buy) for _ in range(3)))
+        assert [answer.invoice for answer in answers] == ["INV-000001"] * 3
+        await asyncio.to_thread(billing.signal, SetSeats(subscription="acme", seats={"meetings": 4}))
+        await story.client.tick(Workflow("subscription", "acme"))
+        state = await asyncio.to_thread(billing.state, "acme")
+        assert (state.status, state.seats) == (Status.ACTIVE, {"meetings": 4})
+        assert (await asyncio.to_thread(billing.forecast, "acme"))[1].amount == "60.00"
+        for call in lambda: billing.send(Cancel(subscription="nobody")), lambda: billing.state("nobody"):
+            with pytest.raises(Refused) as refusal:
+                await asyncio.to_thread(call)
+            assert refusal.value.code is Code.NOT_FOUND
+    with pytest.raises(Unavailable, match="closed"):
+        billing.state("acme")
+    assert story.captured == [("2027-01-01", "visa", "36.00")]
+
+
+def test_a_temporal_that_is_not_there_is_named():
+    address = f"127.0.0.1:{free_port()}"
+    with pytest.raises(Unavailable, match=address):
+        SyncClient(address)
