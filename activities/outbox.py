@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 import structlog
+from sqlalchemy.exc import SQLAlchemyError
 
 from activities.books.transaction import Transaction, real_now, writing
 from activities.documents import pdf_of
@@ -17,6 +18,8 @@ from rules.notices import WITH_PDF, Letter
 LEASE = timedelta(minutes=2)
 """How long a sender has a notice to itself. If the sender dies, another takes it after this."""
 RETRY_AFTER = tuple(timedelta(seconds=seconds) for seconds in (5, 30, 120, 600))
+FAILURES_IN_A_ROW = 10
+"""So many mean that the mail server is down. Fewer may be full mailboxes, which must not hold up the rest."""
 MAX_PDFS = 100
 """On one mail. A receipt for more invoices still lists them all."""
 log = structlog.get_logger()
@@ -24,6 +27,7 @@ log = structlog.get_logger()
 
 def send_notices(world: World, owner: str | None, *, most: int = 200) -> int:
     """Send one workflow's new notices, or with no `owner` whatever has been left. Gives how many were dealt with."""
+    failures = 0
     for done in range(most):
         with writing(world, "outbox", "send_notices") as tx:
             waiting = notices_to_send(tx.session, owner, real_now())
@@ -32,7 +36,8 @@ def send_notices(world: World, owner: str | None, *, most: int = 200) -> int:
             notice = waiting[0]
             notice.try_at = real_now() + LEASE
             envelope = _open(tx, notice)
-        if envelope and not _send(world, notice, envelope) and owner is None:
+        failures = failures + 1 if envelope and not _send(world, notice, envelope) else 0
+        if failures >= FAILURES_IN_A_ROW and owner is None:
             return done
         if len(waiting) == 1:
             return done + 1
@@ -40,7 +45,15 @@ def send_notices(world: World, owner: str | None, *, most: int = 200) -> int:
 
 
 def _open(tx: Transaction, notice: Notice) -> Envelope | None:
-    envelope = write_letter(tx.without_locks(), notice)
+    try:
+        envelope = write_letter(tx.without_locks(), notice)
+    except SQLAlchemyError:
+        raise
+    except Exception:
+        # Rolling back would leave it first in line, ahead of every other notice, for ever.
+        log.exception("a mail could not be written", notice=notice.id, account=notice.account)
+        _try_later(notice)
+        return None
     if envelope is None:
         _finish(tx, notice, dropped="untrue")
     elif not envelope.letter.to:
@@ -67,12 +80,16 @@ def _send(world: World, notice: Notice, envelope: Envelope) -> bool:
     with writing(world, "outbox", notice.cause) as tx:
         row = locked_notice(tx.session, notice.id)
         if row and row.state == "waiting" and failed:
-            row.try_at = real_now() + RETRY_AFTER[min(row.failures, len(RETRY_AFTER) - 1)]
-            row.failures += 1
+            _try_later(row)
         elif row and row.state == "waiting":
             tx.without_locks().enter(row.account)
             _finish(tx, row, letter, dropped="refused" if refused else None)
     return not failed
+
+
+def _try_later(notice: Notice) -> None:
+    notice.try_at = real_now() + RETRY_AFTER[min(notice.failures, len(RETRY_AFTER) - 1)]
+    notice.failures += 1
 
 
 def _finish(tx: Transaction, notice: Notice, letter: Letter | None = None, *, dropped: str | None) -> None:
