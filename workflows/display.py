@@ -49,28 +49,36 @@ def hand_on(standing: Standing) -> TypedSearchAttributes:
 
 
 def details(standing: Standing) -> str:
-    """Markdown. Ids may hold underscores, so all that can hold one is set as code."""
-    state, lines = standing.state, []
-    if isinstance(state, SubscriptionState):
-        lines.append(f"**{state.status.replace('_', ' ').capitalize()}**, {_summary(state)}")
+    """Markdown."""
+    lines = _summary(standing.state) if isinstance(standing.state, SubscriptionState) else []
     if standing.attention:
         lines.append(_ATTENTION_MEANS[standing.attention])
     if standing.on_test_clock:
-        lines.append(f"On a test clock, at {_moment(standing.now)}.")
-    steps = (
-        f"- {_moment(step.at)}: `{step.label}`{f' (waits for {step.waits_for})' if step.waits_for else ''}"
+        lines.append(f"On a test clock, at {_moment(standing.now)} UTC. Its steps wait for `duebook clock advance`.")
+    steps = [
+        f"- `{_moment(step.at)}` {_text(step.label)}{f' (waits for {step.waits_for})' if step.waits_for else ''}"
         for step in standing.forecast[:6]
-    )
-    return "\n\n".join([*lines, "\n".join(steps) or "Nothing is scheduled."])
+    ]
+    return "\n\n".join([*lines, "\n".join(["**Next** (UTC)", *steps]) if steps else "Nothing is scheduled."])
 
 
-def _summary(state: SubscriptionState) -> str:
-    due = f"{state.amount_due} {state.currency} due"
+def _summary(state: SubscriptionState) -> list[str]:
+    seats = ", ".join(f"{count} × {_text(product)}" for product, count in state.seats.items() if count)
+    status = f"**{state.status.replace('_', ' ').capitalize()}**, with {state.access.replace('_', '-')} access."
+    lines = [f"{status} {seats}, {state.cycle}." if seats else status]
+    due = f"**{state.amount_due} {state.currency}**"
     if state.overdue_since:
-        return f"{due} since {_moment(state.overdue_since)}. Signal `payment_updated` to try again now."
-    seats = ", ".join(f"{count} × `{product}`" for product, count in state.seats.items())
-    return f"{seats}, {state.cycle}. {due}." if seats else f"no seats. {due}."
+        since = _moment(state.overdue_since)
+        lines.append(f"{due} is overdue since {since} UTC. Send the signal `payment_updated` to try again now.")
+    elif state.amount_due.strip("0."):
+        lines.append(f"{due} is due.")
+    return lines
+
+
+def _text(words: str) -> str:
+    """Of what an id may hold, only the underscore is markup."""
+    return words.replace("_", "\\_")
 
 
 def _moment(at: datetime) -> str:
-    return f"{at:%Y-%m-%d %H:%M:%S} UTC"
+    return f"{at:%Y-%m-%d %H:%M:%S}"
