@@ -76,7 +76,8 @@ def _facts_now(tx: Transaction, notice: Notice, account: Account, invoices: list
             true = expires_at is not None and tx.now < expires_at == facts.expires_at
         case "credits_low":
             # A purchase since then has set a new mark.
-            true, facts = account.credits_low_at is None, facts.but(credits=account.credits or facts.credits)
+            true = account.credits_low_at is None and account.credits <= (facts.credits_mark or 0)
+            facts = facts.but(credits=account.credits or facts.credits)
         case "credits_empty":
             true = account.credits == 0
         case _:

@@ -46,7 +46,8 @@ def _in_period(life: Life, policy: Policy, now: datetime) -> Step:
         do, label = (Do.CANCEL, "Cancel") if terms.cancelling else (Do.PAUSE, "Pause")
         return Step(do=do, at=end, label=f"{label} at the period's end", amount=owed.total if owed else None)
     total = renewal(terms, life.tax, policy)[1].total
-    if not terms.noticed and now < end:
+    left_out = terms.quiet_until is not None and notice_time(terms, policy) <= terms.quiet_until
+    if not (terms.noticed or left_out) and now < end:
         return Step(do=Do.ADVANCE_NOTICE, at=notice_time(terms, policy), label="Advance notice", amount=total)
     return Step(do=Do.RENEW, at=end, label=f"Billing date: renew for {total.with_code}", amount=total)
 
@@ -57,7 +58,7 @@ def notice_time(terms: Terms, policy: Policy) -> datetime:
 
 def without_missed_notice(terms: Terms, policy: Policy, now: datetime) -> Terms:
     """For a subscription that had no renewal to announce until now: a notice left out is not sent later."""
-    return terms.but(noticed=True) if notice_time(terms, policy) <= now else terms
+    return terms.but(quiet_until=now) if notice_time(terms, policy) <= now else terms
 
 
 def forecast(life: Life, policy: Policy, now: datetime) -> Iterator[Step]:

@@ -63,6 +63,8 @@ class Facts(Value):
     """The bank wants the customer to confirm the payment."""
     expires_at: datetime | None = None
     credits: int | None = None
+    credits_mark: int | None = None
+    """The balance up to which credits count as low."""
 
 
 class Letter(Value):

@@ -43,6 +43,8 @@ class Terms(Value):
     cancelling: bool = False
     noticed: bool = False
     """This period's advance notice was sent, or left out."""
+    quiet_until: datetime | None = None
+    """Advance notices that were due by then are left out, also those of periods that are yet to be invoiced."""
 
     @property
     def period(self) -> Period:

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from sqlmodel import col, or_, select
 
+from activities.books.found import found_for
 from activities.books.invoices import draft, issue, mark_paid, tax_of
 from activities.books.lookups import Effect, named_account
 from activities.books.notices import notify
@@ -33,6 +34,8 @@ def complete_service(tx: Transaction, command: CompleteService) -> Effect:
     if not invoice.total:
         mark_paid(tx, invoice, None)
         notify(tx, "receipt", account.id, Facts(amount=invoice.amount), invoices=[invoice])
+    elif found_for(tx, debt):
+        collect(tx, [invoice])  # It was paid before a backup was restored.
     elif tx.policy.services[command.service].auto_pay:
         _plan(tx, invoice)
         if invoice.consolidated and tx.policy.autopay.consolidate.invoice_emails:
@@ -120,10 +123,20 @@ def waiting_batches(tx: Transaction, payer: Account) -> dict[str, list[Invoice]]
     """The invoices that auto pay has yet to try, each list being one charge."""
     batches: dict[str, list[Invoice]] = {}
     for invoice in open_invoices(tx.session, payer.id):
-        if invoice.pay_at and invoice.round is None:
+        if invoice.pay_at and invoice.round is None and (invoice.batch or not _held_on_its_own(tx, invoice)):
             name = invoice.batch or (CONSOLIDATION if invoice.consolidated else invoice.serial)
             batches.setdefault(name, []).append(invoice)
+    if monthly := batches.get(CONSOLIDATION):
+        # A charge that is late makes up for every month missed, but takes nothing that waits for the next one.
+        until = max(tx.now, min(invoice.pay_at for invoice in monthly if invoice.pay_at))
+        batches[CONSOLIDATION] = [invoice for invoice in monthly if invoice.pay_at and invoice.pay_at <= until]
     return batches
+
+
+def _held_on_its_own(tx: Transaction, invoice: Invoice) -> bool:
+    """The hold of a managed account keeps its invoices out of its manager's charge."""
+    managed = invoice.account != invoice.payer
+    return managed and any(hold.scope == invoice.account for hold in tx.holds(tx.account(invoice.account)))
 
 
 def run_auto_pay(tx: Transaction, payer: Account, batch: str) -> None:

@@ -47,8 +47,8 @@ def record_sms(tx: Transaction, command: RecordSms) -> None:
         tx.emit(EventType.SMS_RECORDED, account.id, sms=sms.id, status=sms.status)
     move_credits(tx, account, change)
     if change < 0 and (name := alert(account.credits, low_at=account.credits_low_at)):
+        notify(tx, name, account.id, Facts(credits=account.credits, credits_mark=account.credits_low_at))
         account.credits_low_at = None
-        notify(tx, name, account.id, Facts(credits=account.credits))
 
 
 def _new_message(tx: Transaction, account: Account, command: RecordSms) -> Sms:

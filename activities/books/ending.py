@@ -8,6 +8,7 @@ from activities.books.transaction import Transaction
 from duebook.commands import Cancel, Uncancel
 from duebook.fields import rfc3339
 from duebook.state import Status
+from models.invoices import open_invoices
 from models.payments import Round
 from models.subscriptions import Subscription
 from rules.terms import closing
@@ -37,13 +38,18 @@ def close_period(tx: Transaction, subscription: Subscription) -> None:
 
 def end_at_once(tx: Transaction, subscription: Subscription, status: Status = Status.CANCELLED) -> None:
     """Voiding waits for a round that is under way; ending does not."""
-    invoice = open_invoice_of(tx, subscription)
+    invoices = [invoice] if (invoice := open_invoice_of(tx, subscription)) else []
+    if subscription.status is Status.PAUSED:  # What a paused subscription owes is a closing invoice.
+        invoices = [
+            each for each in open_invoices(tx.session, subscription.account) if each.life == subscription.serial
+        ]
     _stop(tx, subscription, status)
-    if invoice and invoice.round:
-        invoice.failed_at = None
-        halt(tx, tx.row(Round, invoice.round), unwanted=True)
-    elif invoice:
-        mark_void(tx, invoice, "cancelled" if status is Status.CANCELLED else "uncollectible")
+    for invoice in invoices:
+        if invoice.round:
+            invoice.failed_at = None
+            halt(tx, tx.row(Round, invoice.round), unwanted=True)
+        else:
+            mark_void(tx, invoice, "cancelled" if status is Status.CANCELLED else "uncollectible")
 
 
 def _stop(tx: Transaction, subscription: Subscription, status: Status) -> None:

@@ -20,7 +20,7 @@ from activities.books import (
     seats,
     subscribe,
 )
-from activities.books.lookups import Effect
+from activities.books.lookups import Effect, named_account
 from activities.books.transaction import Transaction
 from duebook import commands
 from duebook.commands import Command
@@ -83,12 +83,14 @@ def carry_out(tx: Transaction, command: Command, account: Account | None) -> Eff
 def _authorise(tx: Transaction, command: Command, account: Account | None) -> None:
     if command.by is None:
         return
+    if account:
+        named_account(tx, account.id)  # A deleted account has no contacts who could act.
     if command.seller_only:
         raise Refused(Code.SELLER_ONLY, f"Only the seller may send {command.do}.")
     for name in command.seller_only_fields:
         if getattr(command, name) is not None or name in getattr(command, "clear", ()):
             raise Refused(Code.SELLER_ONLY, f"Only the seller may set {name}.")
-    if account and not account.deleted_at:
+    if account:
         contact = contacts.find_contact(tx, account.id, command.by)
         if not (contact and contact.admin):
             raise Refused(Code.NOT_ADMIN, f"That contact is not an administrator of account {account.id}.")

@@ -68,6 +68,8 @@ def release(tx: Transaction, command: commands.Release) -> None:
 def _changed_for(tx: Transaction, account: Account) -> None:
     tx.holds_changed()
     tx.touch(account)
+    if account.managed_by:
+        tx.touch(tx.account(account.managed_by))
     for subscription in live_subscriptions(tx.session, account.id):
         tx.touch(subscription)
     for alarm in tx.session.exec(select(Alarm).where(Alarm.account == account.id)):

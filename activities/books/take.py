@@ -2,6 +2,7 @@
 
 import json
 import re
+from decimal import Decimal
 from hashlib import sha256
 from typing import Any
 
@@ -87,7 +88,8 @@ def _key(message: Message, command: Command) -> tuple[str, str]:
 
 def _fingerprint(command: Command) -> str:
     """Defaults are left out, so that a field added by a later release does not make a repeat look different."""
-    return sha256(json.dumps([command.do, command.payload()], sort_keys=True).encode()).hexdigest()[:32]
+    sums = {name: f"{value.normalize():f}" for name, value in command if isinstance(value, Decimal)}  # 5.00 is 5.
+    return sha256(json.dumps([command.do, command.payload() | sums], sort_keys=True).encode()).hexdigest()[:32]
 
 
 def _earlier_result(tx: Transaction, message: Message, command: Command) -> Result | None:
