@@ -6,6 +6,7 @@ from fnmatch import fnmatch
 
 import pytest
 
+from activities.reads import read_document
 from duebook.errors import Refused
 from runtime.clocks import steer_method
 from runtime.scenario import with_targets
@@ -72,9 +73,25 @@ class Story:
         rows = [(short(event["at"]), *(event.get(name) for name in fields)) for event in self.events(kind)]
         return rows if fields else [row[0] for row in rows]
 
+    def document(self, number):
+        return read_document(self.world, number).document
+
+    def lines(self, invoice):
+        """The quantity and amount of each line of an invoice."""
+        (issued,) = (event for event in self.events("invoice.issued") if event["invoice"] == invoice)
+        return [(line["quantity"], line["amount"]) for line in issued["lines"]]
+
+    @property
+    def invoices(self):
+        return self.saw("invoice.issued", "kind", "total")
+
     @property
     def captured(self):
         return self.saw("gateway.captured", "method", "amount")
+
+    @property
+    def refunded(self):
+        return self.saw("gateway.refunded", "method", "amount")
 
     @property
     def statuses(self):

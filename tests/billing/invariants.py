@@ -1,0 +1,130 @@
+"""What must be true of any books once nothing is undecided, judged by the feed and the sandbox's own log."""
+
+from collections import Counter, defaultdict
+from datetime import datetime
+from decimal import Decimal
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+from sqlmodel import col, select
+
+from models.invoices import Invoice
+from models.payments import Round
+from models.subscriptions import Seat, Subscription
+from models.usage import Collection
+
+NEXT_STATUS = {
+    None: {"active", "cancelled"},
+    "active": {"grace", "paused", "cancelled"},
+    "grace": {"active", "suspended", "cancelled"},
+    "suspended": {"active", "grace", "permanently_suspended", "cancelled"},
+    "paused": {"active", "cancelled"},
+}
+
+
+def check_books(desk):
+    events = defaultdict(list)
+    for event in (feed := desk.events()):
+        events[event["type"]].append(event)
+    assert not desk.rows(select(Round).where(Round.state == "open"))
+    _money_agrees_with_the_gateway(desk, events)
+    _invoices_are_paid_once(desk, events)
+    _periods_tile(desk)
+    _statuses_follow_the_rules(desk, events)
+    _rounds_keep_to_the_window(desk)
+    _holds_stop_timers(feed)
+    _notices_go_out_once(desk)
+
+
+def _money_agrees_with_the_gateway(desk, events):
+    def sums(entries):
+        return Counter((each["amount"], each["currency"]) for each in entries if each["method"] != "offline")
+
+    log = list(desk.world.sandbox.log())
+    captured = [entry for entry in log if entry["type"] == "gateway.captured"]
+    assert sums(captured) == sums(events["payment.succeeded"])
+    refunded = sums(entry for entry in log if entry["type"] == "gateway.refunded")
+    assert refunded == sums(events["refund.succeeded"] + events["payment.returned"])
+
+    kept, accounted = Counter(), Counter()
+    for entry in log:
+        kept[entry["currency"]] += Decimal(entry["amount"]) * (100 if entry in captured else -100)
+    offline = {event["attempt"] for event in events["payment.succeeded"] if event["method"] == "offline"}
+    for invoice in desk.rows(select(Invoice).where(Invoice.status == "paid")):
+        accounted[invoice.currency] += 0 if invoice.paid_by in offline else invoice.total - invoice.refunded
+    for collection in desk.rows(select(Collection).where(col(Collection.paid_by).is_not(None))):
+        accounted[collection.currency] += collection.fee
+    assert kept == accounted
+
+
+def _invoices_are_paid_once(desk, events):
+    numbers = [event["invoice"] for event in events["invoice.issued"]]
+    assert numbers == [f"INV-{number:06}" for number in range(1, len(numbers) + 1)]
+    notes = [event["credit_note"] for event in events["refund.succeeded"]]
+    assert notes == [f"CN-{number:06}" for number in range(1, len(notes) + 1)]
+    charged = [number for event in events["payment.succeeded"] for number in event["invoices"]]
+    closed = [event["invoice"] for event in events["invoice.paid"] + events["invoice.voided"]]
+    assert len(charged) == len(set(charged))
+    assert len(closed) == len(set(closed))
+    for invoice in desk.rows(select(Invoice).where(Invoice.status == "open")):
+        assert invoice.number not in charged
+        # None is forgotten: it has failed, will be tried, or was sent to its customer.
+        told = any(invoice.number == paper.number for letter in desk.letters for paper in letter.documents)
+        deleted = any(event["account"] == invoice.account for event in events["account.deleted"])
+        assert invoice.failed_at or invoice.pay_at or told or deleted, invoice.number
+
+
+def _periods_tile(desk):
+    lives = defaultdict(list)
+    for invoice in desk.rows(select(Invoice).where(col(Invoice.life).is_not(None)).order_by(Invoice.number)):
+        if invoice.content.bill.period_start and not (invoice.kind == "purchase" and invoice.refunded):
+            lives[invoice.life].append(invoice)
+    for before, after in (pair for invoices in lives.values() for pair in pairwise(invoices)):
+        assert after.content.bill.period_start >= before.content.bill.period_end
+        if after.kind == before.kind == "renewal" and after.sequence == before.sequence + 1:
+            assert after.content.bill.period_start == before.content.bill.period_end
+
+
+def _statuses_follow_the_rules(desk, events):
+    for event in events["subscription.status"]:
+        assert event["status"] in NEXT_STATUS[event.get("previous")], event
+        if event["status"] == "permanently_suspended":
+            at = datetime.fromisoformat(event["at"])
+            warnings = [letter for letter in desk.letters if letter.name == "final_warning" and letter.at <= at]
+            last = max(letter.at for letter in warnings if letter.subscription == event["subscription"])
+            assert (at - last).days >= 3, event
+    seats = Counter((seat.subscription, seat.product) for seat in desk.rows(select(Seat)))
+    for subscription in desk.rows(select(Subscription)):
+        assert subscription.status.running == bool(subscription.terms.usable)
+        assert subscription.status.overdue == bool(subscription.open_invoice)
+        assert subscription.status != "active" or subscription.terms.period.end > desk.clock.now
+        assert all(
+            seats[subscription.serial, name] <= each.usable for name, each in subscription.terms.holdings.items()
+        )
+
+
+def _rounds_keep_to_the_window(desk):
+    policy = desk.world.policy
+    opens, closes = policy.autopay.window
+    for round_ in desk.rows(select(Round).where(Round.purpose == "auto_pay")):
+        if round_.origin.cause == "auto_pay":
+            assert opens <= round_.opened_at.astimezone(ZoneInfo(policy.seller.timezone)).time() < closes
+
+
+def _holds_stop_timers(feed):
+    held = set()
+    for event in feed:
+        if event["type"] == "billing.held":
+            held.add(event.get("account"))
+        elif event["type"] == "billing.released":
+            held.discard(event.get("account"))
+        elif held & {None, event.get("account")}:
+            assert event.get("kind") not in ("renewal", "closing"), event
+            assert event.get("status") not in ("suspended", "permanently_suspended", "paused"), event
+
+
+def _notices_go_out_once(desk):
+    receipts = [paper.number for letter in desk.letters if letter.name == "receipt" for paper in letter.documents]
+    assert len(receipts) == len(set(receipts))
+    for letter in desk.letters:
+        assert letter.name != "advance_billing" or 0 < (letter.facts.bills_at - letter.at).total_seconds() <= 7 * 86_400

@@ -1,0 +1,39 @@
+"""Whatever is sent, in whatever order, the books stay whole. To look further, raise the number of seeds."""
+
+from pprint import pformat
+
+import pytest
+
+from activities.config import load_policy
+from activities.settings import Settings
+from activities.world import World
+from tests.billing.desk import Desk
+from tests.billing.invariants import check_books
+from tests.billing.wander import Wanderer
+from tests.story import instant
+
+ZONES = ("America/New_York", "Europe/London", "Australia/Lord_Howe", "America/Santiago", "Asia/Kathmandu")
+
+
+def walk(home, seed, steps=120):
+    config = {
+        "seller": {"timezone": ZONES[seed % len(ZONES)]},
+        "tax": {"rates": [{"country": "DE", "rate": "19%"}]},
+        "autopay": {"card_on_file_optional": True, "consolidate": {"enabled": True, "time": "02:30"}},
+    }
+    with World(Settings(home=home), load_policy(changes=config), rehearsal="walk") as world:
+        wanderer = Wanderer(desk := Desk(world, instant("2027-01-31T09:00")), seed)
+        try:
+            wanderer.begin()
+            for _ in range(steps):
+                wanderer.step()
+            wanderer.calm_down()
+            check_books(desk)
+        except Exception as error:
+            error.add_note(pformat(wanderer.trail, width=200))
+            raise
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_books_agree_with_the_gateway_after_a_random_walk(tmp_path, seed):
+    walk(tmp_path, seed)
