@@ -8,36 +8,30 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
 from random import Random
 from unittest.mock import patch
 
 from sqlmodel import col, func, select
 
-from activities.books.take import take
-from activities.books.transaction import real_now
-from activities.messages import Delivery, Message, Refusal
 from activities.settings import Settings
 from activities.world import World
-from duebook.client import connect_temporal
-from duebook.fields import rfc3339
+from duebook.client import Client
 from models.database import Database
 from models.outbox import Notice
 from models.payments import Attempt
 from models.schema import migrate
 from runtime.processes import Child
-from runtime.recover import recover
+from runtime.search_attributes import ensure_search_attributes
 from runtime.temporal_server import TemporalServer
+from tests.chaos.customers import Customers
 from tests.chaos.judge import EPOCH, charged_twice, judge
 from tests.servers.postgres import PostgresServer
 from tests.servers.smtp import SmtpServer
 
 ROOT = Path(__file__).parents[2]
-CARDS = {"ok": 70, "lost_reply": 20, "declined": 10}
-"""In 100. A declined card has a second that pays."""
 KILL = "workers killed with SIGKILL"
 TEMPORAL = "times that Temporal was killed"
 POSTGRES = "times that PostgreSQL was killed"
@@ -92,26 +86,6 @@ class Site:
         self.started += 1
         return Child([sys.executable, *program], log=self.folder / f"worker-{self.started}.log", cwd=ROOT)
 
-    def subscribe(self):
-        """Straight into the books, paid up for a few more seconds. Gives each account's debt."""
-        owed, count = {}, self.plan.renewals
-        cards = [card for card, share in CARDS.items() for _ in range(-(-count * share // 100))]
-        self.random.shuffle(cards)
-        for place, card in enumerate(cards[:count]):
-            name = f"a{place:05d}"
-            due = rfc3339(real_now() + timedelta(seconds=5 + count / 25 + place * max(0.1, 10 / count)))
-            fields = {"account": name, "email": f"{name}@chaos.test", "seats": {"meetings": 3}, "paid_until": due}
-            self._take(f"subscription/{name}", "subscribe", **fields, method={"id": "first", "token": card})
-            if card == "declined":
-                self._take(f"account/{name}", "add_method", method={"id": "second", "token": "ok"})
-            owed[name] = f"renewal/{name}/{due}"
-        return owed
-
-    def _take(self, workflow, name, **fields):
-        message = Message(id=f"{workflow}/{name}", name=name, payload=fields)
-        reply = take(self.world, Delivery(workflow=workflow, message=message), patient=False).reply
-        assert reply and not isinstance(reply, Refusal), reply
-
     def strike(self, kind):
         if kind == KILL:
             # The oldest, since one that is still starting has nothing in hand.
@@ -148,8 +122,16 @@ class Site:
         return struck
 
 
-async def start_workflows(world):
-    await recover(await connect_temporal(), world)
+async def bill(site, customers):
+    client = await Client.connect()
+    await ensure_search_attributes(client.temporal)
+    arriving = asyncio.create_task(customers.arrive(client))
+    try:
+        return await asyncio.to_thread(site.storm)
+    finally:
+        arriving.cancel()
+        with suppress(asyncio.CancelledError):
+            await arriving
 
 
 def run(plan):
@@ -157,10 +139,9 @@ def run(plan):
     folder = Path(tempfile.mkdtemp(prefix="duebook-chaos-"))
     with ExitStack() as stack:
         site = Site(plan, folder, stack)
-        owed = site.subscribe()
-        asyncio.run(start_workflows(site.world))
-        struck = site.storm()
-        verdict = judge(site.world, owed, site.smtp.messages)
+        customers = Customers(plan.renewals, site.random)
+        struck = asyncio.run(bill(site, customers))
+        verdict = judge(site.world, customers.owed, site.smtp.messages)
         verdict.counts |= struck | {
             "attempts left without an answer at first": site.count(Attempt, Attempt.unanswered),
             "attempts sent more than once": site.count(Attempt, Attempt.sends > 1),

@@ -1,0 +1,60 @@
+"""Customers who keep arriving through Temporal, each paid up for a few more seconds."""
+
+import asyncio
+import time
+from datetime import UTC, datetime
+
+from duebook.client import Client
+from duebook.commands import parse_command
+from duebook.errors import Code, Refused, Unavailable
+from duebook.fields import rfc3339
+
+CARDS = {"ok": 70, "lost_reply": 20, "declined": 10}
+"""In 100. A declined card has a second that pays."""
+AT_ONCE = 12
+BURST_SECONDS = 5
+"""Billing dates fall together, so that a blow finds many payments under way."""
+
+
+class Customers:
+    def __init__(self, count, random):
+        cards = [card for card, share in CARDS.items() for _ in range(-(-count * share // 100))]
+        random.shuffle(cards)
+        self.cards = {f"a{place:05d}": card for place, card in enumerate(cards[:count])}
+        self.owed = {name: f"the renewal of {name}, which never subscribed" for name in self.cards}
+
+    async def arrive(self, client: Client):
+        waiting = iter(enumerate(self.cards))
+
+        async def queue():
+            for place, name in waiting:
+                await self._subscribe(client, name, lead=8 + 10 * place / len(self.cards))
+
+        await asyncio.gather(*(queue() for _ in range(AT_ONCE)))
+
+    async def _subscribe(self, client, name, lead):
+        fields = {"account": name, "email": f"{name}@chaos.test", "method": {"id": "first", "token": self.cards[name]}}
+        if self.cards[name] == "declined":
+            await self._send(client, "open_account", **fields)
+            await self._send(client, "add_method", account=name, method={"id": "second", "token": "ok"})
+            fields = {"account": name}
+        while True:
+            due = rfc3339(datetime.fromtimestamp(-(-(time.time() + lead) // BURST_SECONDS) * BURST_SECONDS, UTC))
+            self.owed[name] = f"renewal/{name}/{due}"
+            try:
+                await self._send(
+                    client, "subscribe", **fields, subscription=name, seats={"meetings": 3}, paid_until=due
+                )
+                return
+            except Refused as refused:
+                if refused.code is not Code.INVALID or "paid_until" not in refused.message:
+                    raise
+                lead *= 2  # An outage outlasted it.
+
+    async def _send(self, client, do, **fields):
+        command = parse_command(do, {**fields, "key": f"{do}-{fields.get('paid_until')}"})
+        while True:
+            try:
+                return await client.send(command)
+            except Unavailable:
+                await asyncio.sleep(1)

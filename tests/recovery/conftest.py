@@ -1,0 +1,67 @@
+from contextlib import ExitStack, closing
+
+import pytest
+
+from activities.settings import Settings
+from activities.world import World
+from models.database import Database
+from models.schema import migrate
+from tests.fakes.paypal import FakePayPal
+from tests.fakes.stripe import FakeStripe
+from tests.recovery.office import Office, Time
+from tests.story import instant
+
+
+@pytest.fixture
+def open_office(request, monkeypatch, tmp_path, printer):
+    """It is 2027-01-10 there. The settings are in the environment, so the command finds the same books."""
+    time = Time()
+    time.at = instant("2027-01-10")
+    for module in ("activities.books.transaction", "activities.gateways.paypal.gateway"):
+        monkeypatch.setattr(f"{module}.datetime", time.as_datetime())
+    with ExitStack() as stack:
+
+        def begin(database="sqlite", config=None, **environment):
+            postgres = request.getfixturevalue("postgres") if database == "postgres" else None
+            environment |= {"DUEBOOK_HOME": tmp_path, "DUEBOOK_SANDBOX_URL": f"sqlite:///{tmp_path / 'gateway.db'}"}
+            if postgres:
+                environment["DUEBOOK_DATABASE_URL"] = postgres.new_database()
+                with closing(Database(environment["DUEBOOK_DATABASE_URL"])) as books:
+                    migrate(books)
+            if config:
+                environment["DUEBOOK_CONFIG"] = tmp_path / "billing.toml"
+                environment["DUEBOOK_CONFIG"].write_text(config)
+            for name, value in environment.items():
+                monkeypatch.setenv(name, str(value))
+            world = stack.enter_context(World(Settings()))
+            world.printer = printer
+            stack.callback(vars(world).pop, "printer")
+            world.keep_layout()
+            return Office(world, time, postgres)
+
+        begin.time = time
+        yield begin
+
+
+@pytest.fixture
+def office(open_office):
+    return open_office()
+
+
+@pytest.fixture
+def stripe(open_office):
+    with FakeStripe() as fake:
+        fake.clock = open_office.time
+        yield fake
+
+
+@pytest.fixture
+def paypal(open_office):
+    with FakePayPal() as fake:
+        fake.clock = open_office.time
+        yield fake
+
+
+@pytest.fixture
+def live(open_office, stripe, paypal):
+    return open_office(**stripe.environment, **paypal.environment)

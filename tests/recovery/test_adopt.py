@@ -1,0 +1,203 @@
+from datetime import timedelta
+
+import pytest
+from sqlmodel import select
+
+from activities.reconcile.adopt import adopt, mark_settled
+from activities.reconcile.compare import left_for_a_person
+from duebook.errors import BadInput, Code
+from models.invoices import CreditNote
+from runtime.clocks import steer_method
+from tests.story import card
+
+CONSOLIDATING = "[autopay.consolidate]\nenabled = true"
+
+
+def catch_up(office, **options):
+    ready = adopt(office.world, **options).wait_until
+    assert office.do("release", all=True, reason="Too soon").code == Code.ON_HOLD
+    office.until(ready)
+    return adopt(office.world, **options)
+
+
+def release(office, until):
+    assert office.do("release", all=True, reason="Caught up").outcome == "done"
+    office.at(until)
+
+
+def problems(office):
+    return [each.message for each in left_for_a_person(office.world)]
+
+
+@pytest.mark.parametrize("database", ["sqlite", "postgres"])
+def test_renewals_dunning_and_refunds_after_the_backup_are_taken_in(open_office, database):
+    office = open_office(database)
+    office.subscribe("late", "declined", paid_until="2027-02-08T00:00:00Z")
+    office.subscribe("acme")
+    office.subscribe("broke", "declined", paid_until="2027-02-10T01:00:00Z")
+    office.at("2027-02-08T12:00")
+    backup = office.backup()
+    steer_method(office.world, "late", "visa", "ok")
+    office.at("2027-02-10T02:00")
+    office.do("refund", invoice="INV-000003", amount="10.00")
+    assert office.invoices("broke") == [("INV-000004", "36.00", "open")]
+
+    office.restore(backup)
+    assert office.differences() == [("not_in_books", "late"), ("not_in_books", "acme"), ("not_in_books", "acme")]
+    adoption = catch_up(office)
+    assert (adoption.charges, adoption.refunds) == (2, 1)
+    assert [(skip.first, skip.last) for skip in adoption.skips] == [
+        ("INV-000003", "INV-002000"),
+        ("CN-000001", "CN-002000"),
+    ]
+    again = adopt(office.world)
+    assert (again.charges, again.refunds, again.skips, again.wait_until) == (0, 0, [], None)
+    release(office, "2027-02-11")
+    assert office.do("refund", invoice="INV-000003", amount="10.00").code == Code.NOT_REFUNDABLE
+
+    assert (office.moved("acme"), office.moved("late")) == (["36.00", "36.00", "-10.00"], ["36.00"])
+    assert office.invoices() == [("INV-000001", "36.00", "paid"), ("INV-000003", "36.00", "paid")]
+    assert office.invoices("broke") == [("INV-002001", "36.00", "open")]
+    assert office.rows(select(CreditNote.number)) == ["CN-002001"]
+    assert office.statuses("late") == ["active", "grace", "active"]
+    assert (office.notices(), office.notices("late")) == (["receipt"], ["payment_failed"])
+    assert office.differences() == []
+    assert adopt(office.world).held is False
+    office.at("2027-03-10")
+    assert office.moved() == ["36.00", "36.00", "-10.00", "36.00"]
+
+
+def test_several_periods_and_a_closing_invoice_are_taken_in(office):
+    office.subscribe()
+    office.subscribe("leaver")
+    office.at("2027-01-24")
+    office.do("set_seats", "leaver", seats={"meetings": 4})
+    office.do("cancel", "leaver")
+    backup = office.backup()
+    office.at("2027-04-11")
+    before = office.invoices(), office.invoices("leaver"), office.moved(), office.moved("leaver")
+    office.restore(backup)
+    assert catch_up(office).charges == 4
+    release(office, "2027-04-12")
+    assert (office.invoices(), office.invoices("leaver"), office.moved(), office.moved("leaver")) == before
+    assert (office.statuses("leaver"), office.differences()) == (["active", "cancelled"], [])
+
+
+def test_what_is_sent_again_with_its_old_key_is_not_charged_again(office):
+    def trade():
+        office.subscribe("new", key="signup-7")
+        office.do("buy_credits", credits=100, key="order-1")
+        office.do("record_collection", id="booking-1", item="Haircut", amount="80.00")
+        office.do("complete_service", id="visit-1", service="visit")
+
+    office.do("open_account", email="ada@acme.test", method=card())
+    office.do("update_account", auto_pay=True)
+    backup = office.backup()
+    trade()
+    office.at("2027-01-11")
+    assert (office.moved("new"), office.moved()) == (["36.00"], ["15.00", "0.80", "25.00"])
+
+    office.restore(backup)
+    assert catch_up(office).charges == 0
+    assert [kind for kind, _ in office.differences()] == ["after_backup"] * 4
+    release(office, "2027-01-12")
+    assert office.do("buy_credits", credits=1000, key="order-1").code == Code.KEY_CONFLICT
+    trade()
+    office.at("2027-01-14")
+    assert (office.moved("new"), office.moved()) == (["36.00"], ["15.00", "0.80", "25.00"])
+    assert office.invoices("new") == [("INV-002001", "36.00", "paid")]
+    assert office.invoices() == [("INV-002002", "15.00", "paid"), ("INV-002003", "25.00", "paid")]
+    assert office.events("credits.changed")[-1]["balance"] == 125
+    assert office.differences() == []
+
+
+def test_the_sellers_last_numbers_take_the_place_of_the_margin(office):
+    office.subscribe()
+    backup = office.backup()
+    office.at("2027-02-10")
+    office.do("buy_credits", credits=100)
+    office.restore(backup)
+    with pytest.raises(BadInput, match="a gateway was told of INV-000002"):
+        catch_up(office, last_numbers={"invoices": "1"})
+    adopt(office.world, last_numbers={"invoices": "INV-000003", "credit_notes": "0"})
+    release(office, "2027-03-10")
+    office.do("refund", invoice="INV-000002")
+    assert [number for number, *_ in office.invoices()] == ["INV-000001", "INV-000002", "INV-000004"]
+    assert office.rows(select(CreditNote.number)) == ["CN-000001"]
+    assert office.differences() == [("after_backup", "acme")]
+    mark_settled(office.world, next(left_for_a_person(office.world)).of)
+    assert office.differences() == []
+
+
+@pytest.mark.parametrize("mended", [True, False])
+def test_a_renewal_of_another_sum_holds_its_account_and_is_never_charged_again(office, mended):
+    office.subscribe()
+    backup = office.backup()
+    office.do("set_seats", seats={"meetings": 2})
+    office.at("2027-02-11")
+    office.restore(backup)
+    assert catch_up(office).charges == 0
+    assert "The books would bill 36.00 USD" in problems(office)[0]
+    release(office, "2027-02-12")
+    assert len(office.invoices()) == 1
+    if mended:
+        office.do("set_seats", seats={"meetings": 2})
+        assert adopt(office.world).charges == 1
+    office.do("release", account="acme", reason="Looked at it")
+    assert office.moved() == ["36.00", "24.00"]
+    assert office.invoices()[1] == (("INV-000002", "24.00", "paid") if mended else ("INV-002001", "36.00", "paid"))
+    assert office.differences() == ([] if mended else [("after_backup", "acme")])
+
+
+@pytest.mark.parametrize("one_is_lost", [False, True])
+def test_a_consolidated_charge_pays_the_invoices_that_it_names(open_office, one_is_lost):
+    office = open_office(config=CONSOLIDATING)
+    office.do("open_account", email="ada@acme.test", method=card())
+    office.do("update_account", auto_pay=True, consolidate=True)
+    for name in ("one", "two"):
+        office.do("complete_service", id=name, service="visit")
+    backup = office.backup()
+    if one_is_lost:
+        office.do("complete_service", id="three", service="visit")
+    office.at("2027-02-01")
+    office.restore(backup)
+    assert catch_up(office).charges == 1
+    release(office, "2027-03-02")
+    assert office.moved() == ["75.00" if one_is_lost else "50.00"]
+    assert office.invoices() == [("INV-000001", "25.00", "paid"), ("INV-000002", "25.00", "paid")]
+    assert ["The account is held" in each for each in problems(office)] == [True] * one_is_lost
+
+
+@pytest.mark.parametrize("first_card", ["ok", "declined"])
+def test_an_attempt_that_the_backup_caught_undecided_is_not_sent_again(office, first_card):
+    office.subscribe(token="pending", paid_until="2027-02-10T00:00:00Z")
+    office.at("2027-02-10")
+    backup = office.backup()
+    office.do("add_method", method=card("amex"))
+    steer_method(office.world, "acme", "visa", first_card)
+    office.at("2027-02-10T01:00")
+    office.restore(backup)
+    assert catch_up(office).charges == 1
+    release(office, "2027-02-20")
+    assert (office.moved(), office.invoices()) == (["36.00"], [("INV-000001", "36.00", "paid")])
+    assert ["amex is lost" in each for each in problems(office)] == [True] * (first_card == "declined")
+
+
+def test_adoption_waits_for_paypals_report_and_reads_digests(live, stripe, paypal):
+    long = "a" * 128
+    for who, gateway, kind, (token, customer) in (
+        ("acme", "stripe", "card", stripe.card()),
+        (long, "paypal", "paypal", paypal.agreement()),
+    ):
+        method = card(token=token, customer=customer, gateway=gateway, kind=kind)
+        live.subscribe(who, email="ada@acme.test", method=method, paid_until="2027-02-10T00:00:00Z")
+    backup = live.backup()
+    live.at("2027-02-10T00:10")
+    live.do("refund", invoice=live.invoices()[0][0], amount="5.00")
+    live.restore(backup)
+    assert adopt(live.world).wait_until - live.time.now() == timedelta(hours=3, minutes=30, seconds=10)
+    adoption = catch_up(live)
+    assert (adoption.charges, adoption.refunds) == (2, 1)
+    release(live, "2027-02-12")
+    assert (len(stripe.captured), len(stripe.refunded), len(paypal.captured)) == (1, 1, 1)
+    assert live.differences() == []
