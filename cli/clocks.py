@@ -11,7 +11,7 @@ from activities.listing import events_on_clock, last_position, list_clocks
 from activities.world import World
 from cli.flags import instant_in
 from cli.narration import money, print_events
-from cli.opening import open_client, open_world, run
+from cli.opening import open_client, open_world, run, watched
 from cli.output import AsJson, note, print_json, print_table, say
 from cli.targets import AccountId, checked_id
 from cli.views import moment
@@ -19,7 +19,6 @@ from duebook.errors import BadInput
 from duebook.fields import LAST_YEAR
 from rules.calendar import parse_duration
 from runtime.clocks import TestClock, create_clock, steer_method
-from runtime.presence import while_a_worker_is_there
 
 ClockId = Annotated[str, typer.Argument(metavar="ID", help="The clock's id.")]
 
@@ -78,7 +77,7 @@ async def _advance(world: World, name: str, end: datetime | None, by: str | None
     clock = TestClock(world, client, name)
     now = clock.now
     end = end or (max(now, clock.next_at() or now) if by is None else _later(now, by))
-    await while_a_worker_is_there(client, clock.advance(end))
+    await watched(client, clock.advance(end))
     return clock.now, clock.next_at()
 
 

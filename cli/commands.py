@@ -8,7 +8,7 @@ from uuid import uuid4
 import typer
 
 from cli.flags import command_from, flags_of
-from cli.opening import open_client, open_world, run
+from cli.opening import open_client, open_world, run, watched
 from cli.output import AsJson, note, print_json, say
 from cli.views import print_preview, print_state
 from duebook.commands import COMMANDS, Command
@@ -95,15 +95,13 @@ def _invoice(answer: Answer) -> list[str]:
 
 
 async def _deliver(command: Command, no_wait: bool) -> Answer | None:
-    from runtime.presence import while_a_worker_is_there
-
     client = await open_client(needs_worker=not no_wait)
     again = f"It may still be carried out; repeat it with --key {command.key}, and it is done once."
     try:
         if no_wait:
             await client.signal(command)
             return None
-        return await while_a_worker_is_there(client, client.send(command))
+        return await watched(client, client.send(command))
     except Unavailable as lost:
         raise Unavailable(f"{str(lost).partition('; it is safe')[0].rstrip('.')}. {again}") from None
     except asyncio.CancelledError:

@@ -63,7 +63,12 @@ class Flag:
                 return _items(given)
             case "object":
                 return _seats(given)
-        return instant_in(given, self.spelled) if self.schema.get("format") == "date-time" else given
+            case "boolean":
+                return given
+        if self.schema.get("format") == "date-time":
+            return instant_in(given, self.spelled)
+        # In an ASCII locale, what was typed in UTF-8 arrives undecoded.
+        return given.encode("utf-8", "surrogateescape").decode("utf-8", "surrogateescape")
 
 
 def flags_of(command: type[Command]) -> list[Flag]:

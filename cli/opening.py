@@ -5,8 +5,8 @@ import logging
 import signal
 import sys
 import threading
-from collections.abc import Coroutine, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Coroutine, Iterator
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from duebook.errors import BadInput, DuebookError, Unavailable
@@ -66,8 +66,9 @@ async def open_client(*, needs_worker: bool = False) -> "Client":
     if needs_worker or not structlog.is_configured():
         log_quietly(settings)
         if "log_level" not in settings.model_fields_set:
-            # The SDK logs each retry of a call that the command will explain in one sentence.
-            logging.getLogger("temporalio").setLevel(logging.CRITICAL)
+            # The SDK logs each retry and each abandoned call, which the command will explain in one sentence.
+            for library in ("temporalio", "asyncio"):
+                logging.getLogger(library).setLevel(logging.CRITICAL)
     relay_core_logs()
     client = await Client.connect(announced_address(settings.home))
     if needs_worker:
@@ -81,6 +82,23 @@ async def require_worker(client: "Client") -> None:
 
     if not await worker_is_there(client):
         raise Unavailable("No worker is running, so nothing was sent; start `duebook dev` or `duebook worker`.")
+    await asyncio.to_thread(_check_database)
+
+
+async def watched(client: "Client", work: Awaitable[T]) -> T:
+    """Wait for the workers' answer, but say so as soon as they, Temporal or the database have gone."""
+    from runtime.presence import while_a_worker_is_there
+
+    return await while_a_worker_is_there(client, work, also=_check_database)
+
+
+def _check_database() -> None:
+    """A worker that has lost the books waits for them in silence, so where they are named we look ourselves."""
+    if url := open_settings().database_url:
+        from models.database import Database
+
+        with closing(Database(url.get_secret_value())) as database:
+            database.check_reachable()
 
 
 def run(work: Coroutine[Any, Any, T]) -> T:

@@ -16,13 +16,12 @@ import typer
 
 from activities.files.decoding import name_of, open_bytes
 from activities.files.text import read_json_lines
-from cli.opening import open_client, run
+from cli.opening import open_client, run, watched
 from cli.output import AsJson, counted, print_json, progress, say
 from cli.terminal import complain
 from duebook.errors import BadInput, Code, Refused
 from duebook.state import Answer
 from runtime.batch import Batch, Line, Read
-from runtime.presence import while_a_worker_is_there
 
 Span = tuple[int, float]
 """The first and last of some lines. The last may be `inf`."""
@@ -53,7 +52,7 @@ def send(
     async def send_all(advance: Callable[[int], None]) -> None:
         client = await open_client(needs_worker=True)
         batch = tally.batch = Batch(client, name, partial(tally.report, advance=advance), in_flight=in_flight)
-        await while_a_worker_is_there(client, batch.send(_lines(file, wanted)))
+        await watched(client, batch.send(_lines(file, wanted)))
 
     try:
         with progress("Sending", total) as advance:
@@ -107,8 +106,8 @@ class _Tally:
             sys.stdout.flush()
 
     def finish(self, wanted: list[Span]) -> None:
-        if self.batch is None:
-            return
+        if self.batch is None or self.batch.unread_from == 1:
+            return  # It ended before the first line, and the error says why.
         for line in self.batch.waiting:
             with suppress(BrokenPipeError):
                 self.report(line)

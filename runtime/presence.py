@@ -1,7 +1,7 @@
 """Whether a worker is there. Asked before a command is sent, so that none is left waiting for a worker that is not."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import timedelta
 from typing import TypeVar
@@ -44,8 +44,8 @@ async def worker_is_there(client: Client) -> bool:
             await asyncio.gather(probe, return_exceptions=True)
 
 
-async def while_a_worker_is_there(client: Client, work: Awaitable[T]) -> T:
-    """Wait for as long as it takes, but not once Temporal or the last worker has gone."""
+async def while_a_worker_is_there(client: Client, work: Awaitable[T], also: Callable[[], None]) -> T:
+    """Wait for as long as it takes, but not once Temporal or the last worker has gone, or `also` raises."""
     task = asyncio.ensure_future(work)
     try:
         while not (await asyncio.wait([task], timeout=WATCH_SECONDS))[0]:
@@ -54,6 +54,8 @@ async def while_a_worker_is_there(client: Client, work: Awaitable[T]) -> T:
                 await asyncio.wait([task, watch], return_when=asyncio.FIRST_COMPLETED)
                 if not task.done() and not watch.result():
                     raise Unavailable("Duebook's worker stopped answering.")
+                if not task.done():
+                    await asyncio.to_thread(also)
             finally:
                 watch.cancel()
                 await asyncio.gather(watch, return_exceptions=True)

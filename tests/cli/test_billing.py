@@ -8,6 +8,7 @@ from pypdf import PdfReader
 
 from activities import listing
 from runtime import presence
+from runtime.processes import free_port
 
 
 async def test_buying_previewing_and_reading_an_invoice(duebook):
@@ -121,6 +122,13 @@ async def test_with_no_worker_nothing_is_sent_but_a_signal_waits(shell, start_wo
     await start_worker()
     await shell("events --follow --account signalled --type account.opened --limit 1")
     assert await shell.json("list accounts", "account") == [("first",), ("signalled",)]
+
+
+async def test_with_no_database_nothing_is_sent(duebook, monkeypatch):
+    with monkeypatch.context() as lost:
+        lost.setenv("DUEBOOK_DATABASE_URL", f"postgresql://127.0.0.1:{free_port()}/books")
+        assert (await duebook("open-account acme --email ada@acme.test", 3)).err.startswith("Cannot open the database")
+    assert await duebook.json("events") == []
 
 
 async def test_following_ends_quietly_on_ctrl_c_and_on_a_closed_pipe(duebook):

@@ -100,7 +100,6 @@ async def test_losing_temporal_part_way_loses_nothing_and_repeats_nothing(shell,
         assert err.endswith("Temporal stopped answering.\n")
 
         await asyncio.to_thread(server.start)
-        monkeypatch.setattr("runtime.presence.WORKER_SECONDS", 90)
         Path("c.jsonl").write_text(text)
         name = re.search(r"--resume (\w+):3-\n", err)[1]
         # Line 2 too, as if its answer had been lost after it was done.
