@@ -12,6 +12,7 @@ from duebook.errors import BadInput
 
 MAX_DEPTH = 32
 
+_AN_ARRAY = "expected JSON Lines, not an array: put each object on one line, as `jq -c '.[]'` does"
 _NO_DATA = re.compile(r"[\s\u200b]*+($|#|//|```)")
 """A blank line, a comment, or a fence that came along from Markdown."""
 
@@ -25,13 +26,16 @@ def read_json_lines(source: Path | str) -> Iterator[tuple[int, dict[str, Any] | 
 
     BadInput is raised only when the file as a whole cannot be read further.
     """
-    name = name_of(source)
+    name, begun = name_of(source), False
     with open_bytes(source) as file:
         for number, line in enumerate(lines_or_faults(file, name), start=1):
             if isinstance(line, BadInput):
                 yield number, line
             elif not _NO_DATA.match(line):
-                found = _object_in(line.rstrip())
+                if not begun and line.lstrip().startswith("["):
+                    # Going on would take the array's last member alone, the one with no comma after it.
+                    raise BadInput(f"{name}, line {number}: {_AN_ARRAY}.")
+                found, begun = _object_in(line.rstrip()), True
                 yield number, found if isinstance(found, dict) else BadInput(f"{name}, line {number}: {found}.")
 
 
@@ -44,7 +48,7 @@ def _object_in(line: str) -> dict[str, Any] | str:
             value = _DECODER.decode(straighten(line))
     except json.JSONDecodeError as error:
         if line.strip() in ("[", "]"):
-            return "expected JSON Lines, not an array: put each object on one line, as `jq -c '.[]'` does"
+            return _AN_ARRAY
         if error.pos >= len(line):
             return "the line ends before its JSON does. Put each object on one line"
         what = error.msg[:1].lower() + error.msg[1:].removesuffix(" at")

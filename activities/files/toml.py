@@ -13,6 +13,8 @@ MAX_DEPTH = 32
 
 # The parser's time and memory grow with the square of a key's parts.
 _ENDLESS_KEY = re.compile(rf"^[ \t\[]*+(?:[\w-]++ *\. *){{{MAX_DEPTH + 1}}}", re.MULTILINE)
+_FENCE = re.compile(r"^[ \t]*+```\w*+[ \t]*+$", re.MULTILINE)
+"""It comes along when a block is copied from Markdown."""
 _PLACE = re.compile(r"(?P<what>.*) \(at (?:line (?P<line>\d+), column (?P<column>\d+)|end of document)\)", re.DOTALL)
 
 
@@ -28,7 +30,7 @@ def read_toml(path: Path) -> dict[str, Any]:
             tables = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             # Only a file that is not TOML as it stands is mended, so a valid one never changes its meaning.
-            tables = tomllib.loads(straighten(text))
+            tables = tomllib.loads(straighten(_FENCE.sub("", text)))
     except tomllib.TOMLDecodeError as error:
         raise BadInput(_explain(error, name, text)) from None
     except ValueError:

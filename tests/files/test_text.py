@@ -73,6 +73,15 @@ def test_comments_are_passed_over_and_whole_numbers_are_whole(saved):
     assert (number, repr(found)) == (4, "{'seats': 3, 'amount': 1.5}")
 
 
+def test_toml_copied_from_markdown_reads_without_its_fence(saved):
+    assert read_toml(saved('```toml\nid = "acme"\n```\n')) == {"id": "acme"}
+
+
+def test_no_member_of_an_array_is_taken_for_a_line(saved):
+    with pytest.raises(BadInput, match="line 1: expected JSON Lines, not an array"):
+        list(read_json_lines(saved('[\n{"a": 1},\n{"a": 2}\n]\n')))
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(BadInput, match=r"billing\.toml cannot be read: No such file"):
         read_toml(tmp_path / "billing.toml")
