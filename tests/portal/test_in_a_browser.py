@@ -1,13 +1,14 @@
 import asyncio
-from datetime import UTC, datetime, timedelta
 
+import pytest
 from playwright.async_api import expect
 from pypdf import PdfReader
 
 from activities.settings import Settings
 from activities.world import World
 from duebook.client import Client
-from duebook.commands import parse_command
+from duebook.commands import CompleteService, OpenAccount, PayInvoice
+from duebook.errors import Refused
 from runtime.workers import working
 from tests.fakes.stripe import FakeStripe
 from tests.portal.site import BUSINESS, SECRET, TEXAS, Site
@@ -98,21 +99,23 @@ async def test_the_mail_lets_a_customer_authenticate_the_same_card_at_stripe(tem
             client = Client(temporal)
             async with working(temporal, world), Site.serving(world, client) as site:
                 method = {"id": "visa", "gateway": "stripe", "token": token, "customer": customer}
-                fields = {"subscription": "acme", "account": "acme", "email": "ada@acme.test", "method": method}
-                soon = datetime.now(UTC) + timedelta(seconds=6)
-                await client.send(parse_command("subscribe", {**fields, "seats": {"meetings": 3}, "paid_until": soon}))
+                await client.send(OpenAccount(account="acme", email="ada@acme.test", method=method))
+                await client.send(CompleteService(account="acme", id="1", service="visit"))
+                with pytest.raises(Refused, match="declined"):
+                    await client.send(PayInvoice(account="acme", invoice="INV-000001"))
                 async with asyncio.timeout(90):
-                    while not (link := site.mailed("payment_failed")):
+                    while not (link := site.mailed("invoice")):
                         await asyncio.sleep(0.05)
                 await page.goto(link)
-                await press(page, "Pay $36.00")
+                await press(page, "Pay $25.00")
                 await page.wait_for_url(f"{stripe.url}/**")
                 bank = page.url
                 await page.locator("[value=ok]").click()
-                await sees(page, "Your subscription is active")
-                assert [(intent["payment_method"], intent["amount"]) for intent in stripe.captured] == [(token, 3600)]
+                await sees(page, "Thank you for your payment")
+                assert [(intent["payment_method"], intent["amount"]) for intent in stripe.captured] == [(token, 2500)]
                 history = await temporal.get_workflow_handle("account/acme").fetch_history()
                 kept = b"".join(event.SerializeToString() for event in history.events)
                 assert b"/payment?of=" in kept
                 assert bank.encode() not in kept
                 assert link.partition("link=")[2].encode() not in kept
+                assert (await site.open(f"{site.url}/sandbox/0")).status == 404

@@ -43,13 +43,14 @@ def own_subscription(tx: Transaction, visit: Visit) -> Subscription:
 
 
 def products_for(policy: Policy, currency: str, subscription: Subscription | None) -> dict[str, Holding]:
-    """What it holds, at the prices that it keeps, and then the rest of the catalogue."""
+    """The catalogue in its own order, and what the subscription holds at the prices that it keeps."""
     held = subscription.terms.holdings if subscription and not subscription.status.ended else {}
-    return held | {
-        name: Holding(name=product.name, prices=seat_prices(name, currency, policy))
+    listed = {
+        name: held.get(name) or Holding(name=product.name, prices=seat_prices(name, currency, policy))
         for name, product in policy.products.items()
-        if currency in product.monthly and name not in held
+        if currency in product.monthly
     }
+    return listed | held
 
 
 def _subscription_meant(tx: Transaction, visit: Visit) -> tuple[str, Subscription | None]:

@@ -121,6 +121,7 @@ class Visit:
 
     def go(self, page: str, *, done: str | None = None, problem: str | None = None) -> Response:
         response = RedirectResponse(self.path(page), 303)
+        self._set_cookie(response, "link", self.token, COOKIE_SECONDS)
         if done or problem:
             self.remember(response, "note", [done, problem], seconds=60)
         return response

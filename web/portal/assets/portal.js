@@ -2,7 +2,7 @@
 "use strict";
 
 const here = new URL(location.href);
-if (here.searchParams.has("link")) {
+if (here.searchParams.has("link") && "entered" in document.body.dataset) {
   here.searchParams.delete("link");
   history.replaceState(null, "", here);
 }
