@@ -80,10 +80,13 @@ async def _run(settings: "Settings", year: int, *, stay: bool) -> None:
 
         from activities.config import load_policy
         from activities.logs import configure_logging
-        from cli.demo_acts import stay_for_the_rescue, tell_the_year
+        from cli.demo_year import tell_the_year
         from runtime.core_logs import relay_core_logs
         from runtime.demo import PAY_URL, a_year
         from runtime.rehearsal import rehearsing
+
+        if stay:
+            from cli.demo_rescue import stay_for_the_rescue
 
         configure_logging("error")
         relay_core_logs()

@@ -9,7 +9,9 @@ from sqlmodel import col, select
 
 from activities.books.transaction import real_now
 from activities.world import World
+from duebook.events import Event
 from duebook.fields import rfc3339
+from models.feed import events_after
 from models.outbox import Notice
 from models.timing import Alarm
 from runtime.rehearsal import Rehearsal
@@ -72,6 +74,11 @@ async def begin_live_customer(rehearsal: Rehearsal) -> None:
     fields["method"]["token"] = "declined"
     fields["paid_until"] = rfc3339(real_now() + timedelta(seconds=3))
     await rehearsal.send("subscribe", with_targets("subscribe", fields, LIVE))
+
+
+def news(world: World, position: int, account: str | None = None) -> list[Event]:
+    with world.db.read() as session:
+        return list(events_after(session, position, account=account))
 
 
 def is_busy(world: World, account: str) -> bool:

@@ -1,0 +1,92 @@
+"""The demo's second act: a customer in real time, whom the viewer rescues."""
+
+import asyncio
+import json
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+from activities import formats
+from activities.links import portal_link
+from activities.reads import read_subscription
+from activities.world import World
+from cli.demo_telling import line_of, row
+from cli.embedded import duebook_program, pause_while_up, temporal_command, workflow_page
+from cli.output import say
+from duebook.addresses import Workflow
+from duebook.events import Event
+from runtime.demo import LIVE, LIVE_CONTACT, NEW_CARD, begin_live_customer, is_busy, news, save_attachments
+from runtime.rehearsal import Rehearsal
+from runtime.temporal_server import TemporalServer
+from web.server import serving
+
+
+async def stay_for_the_rescue(rehearsal: Rehearsal, server: TemporalServer) -> None:
+    """Until Ctrl-C, which is its normal end."""
+    world = rehearsal.world
+    async with serving(world, rehearsal.client, port=urlsplit(world.settings.public_url or "").port or 0):
+        say()
+        say("Your turn: Ember Books is billed right now, on a real timer", style="bold")
+        sys.stdout.flush()
+        await begin_live_customer(rehearsal)
+        with suppress(asyncio.CancelledError):
+            await _follow(world, server)
+    with suppress(OSError):  # The terminal may have closed.
+        say()
+        say(f"The PDFs and mails stay in {world.settings.home}.")
+
+
+async def _follow(world: World, server: TemporalServer) -> None:
+    """A line for each thing that happens, once its events have stopped coming and its mail is out."""
+    position = 0
+    fresh: list[Event] = []
+    while True:
+        await pause_while_up(server)
+        if more := news(world, position, LIVE):
+            position, fresh = more[-1].position, [*fresh, *more]
+        elif fresh and not is_busy(world, LIVE):
+            _tell_live(world, server, fresh)
+            sys.stdout.flush()
+            fresh = []
+
+
+def _tell_live(world: World, server: TemporalServer, events: Sequence[Event]) -> None:
+    if line := line_of(events):
+        say(*row(f"{line.at.astimezone():%H:%M:%S}", line.text, line.style, line.mail))
+    for event in events:
+        if event.type == "command.refused":
+            say((f"  Refused: {event.details.get('message')}", "bad"))
+        elif event.details.get("status") == "grace":
+            _invite(world, server)
+        elif event.details.get("status") == "active" and event.details.get("previous"):
+            _applaud(world)
+
+
+def _invite(world: World, server: TemporalServer) -> None:
+    workflow = Workflow("subscription", LIVE)
+    signal = ("workflow", "signal", "--workflow-id", workflow.id, "--name", "payment_updated")
+    say()
+    say("See it waiting for its next try in Temporal's Web UI:")
+    say(f"  {workflow_page(server, workflow.id)}", style="bold")
+    say()
+    say("Then give it a new card, from another terminal:")
+    command = temporal_command(world.settings, server, *signal, "--input", json.dumps({"method": NEW_CARD}))
+    say(f"  {command}", style="bold")
+    say()
+    say("Waiting for you. Ctrl-C ends the demo.", style="dim")
+    say()
+
+
+def _applaud(world: World) -> None:
+    home = world.settings.home
+    save_attachments(home / "mail", home / "invoices")
+    renews_at = read_subscription(world, LIVE).period_end
+    assert renews_at
+    say()
+    say(("✓ Rescued.", "good"), f"Its dunning timer is gone, and it renews on {formats.day(renews_at)}.")
+    say()
+    say("This is what Ember Books sees:")
+    say(f"  {portal_link(world, LIVE, by=LIVE_CONTACT, page='transactions').url}")
+    say()
+    say(f"Ctrl-C ends the demo. Then `{duebook_program()} dev` runs Duebook for you to keep.", style="dim")

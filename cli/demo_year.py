@@ -1,0 +1,89 @@
+"""The demo's first act: a year on a test clock."""
+
+import asyncio
+import shlex
+import sys
+from collections.abc import Sequence
+
+from activities import formats
+from activities.world import World
+from cli.demo_telling import LEGEND, mark_of_month, money_of, story_rows
+from cli.embedded import duebook_program
+from cli.output import counted, print_facts, say, status
+from duebook.errors import Unavailable
+from duebook.events import Event
+from duebook.money import Money
+from runtime.demo import CAST, news, save_attachments
+from runtime.rehearsal import Rehearsal
+from runtime.scenario import Scenario
+
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+async def tell_the_year(rehearsal: Rehearsal, scenario: Scenario) -> None:
+    world = rehearsal.world
+    calendar = _Calendar(world)
+    playing = asyncio.create_task(rehearsal.play(scenario))
+    try:
+        while calendar.redraws and not (await asyncio.wait([playing], timeout=0.2))[0]:
+            calendar.draw(rehearsal.clock.now.month)
+        await playing
+    finally:
+        playing.cancel()
+    calendar.draw(len(MONTHS))
+    say()
+    say(" ", *LEGEND)
+    for name, title in CAST.items():
+        say()
+        say(title, style="bold")
+        for cells in story_rows(calendar.events[name]):
+            say(*cells)
+    say()
+    _sum_up(world, [event for events in calendar.events.values() for event in events])
+
+
+class _Calendar:
+    """A row for each customer and a mark for each month. On a terminal it fills in as the year goes by."""
+
+    def __init__(self, world: World) -> None:
+        self.world = world
+        self.events: dict[str, list[Event]] = {name: [] for name in CAST}
+        self.redraws = sys.stdout.isatty()
+        self._position, self._drawn = 0, False
+
+    def draw(self, to_month: int) -> None:
+        for event in news(self.world, self._position):
+            self._position = event.position
+            self.events.get(event.account or "", []).append(event)
+        if self._drawn:
+            print(f"\x1b[{len(CAST) + 1}F\x1b[J", end="")
+        say(" " * 8, *MONTHS, style="dim")
+        for name in CAST:
+            say(*self._row(name, to_month))
+        sys.stdout.flush()
+        self._drawn = True
+
+    def _row(self, name: str, to_month: int) -> list[object]:
+        events = self.events[name]
+        marks = [mark_of_month(events, month) if month <= to_month else ("", "") for month in range(1, 13)]
+        statuses = [event.details["status"] for event in events if event.type == "subscription.status"]
+        return [
+            f"  {name:<6}",
+            *((f" {mark:1} ", style) for mark, style in marks),
+            status(statuses[-1]) if statuses else "",
+        ]
+
+
+def _sum_up(world: World, events: Sequence[Event]) -> None:
+    booked = sorted(money_of(event) for event in events if event.type == "payment.succeeded")
+    taken = sorted(Money.parse(entry["amount"], entry["currency"]) for entry in world.sandbox.log())
+    if booked != taken:
+        raise Unavailable(f"The books have {len(booked)} payments, and they differ from the gateway's {len(taken)}.")
+    total = formats.money(Money.total(booked, "USD"))
+    say(("✓", "good"), f"The books and the gateway's own record agree: {len(booked)} payments, {total}.")
+    say()
+    home = world.settings.home
+    pdfs, mails = save_attachments(home / "mail", home / "invoices"), len(list((home / "mail").glob("*.eml")))
+    explain = f"DUEBOOK_HOME={shlex.quote(str(home))} {duebook_program()} explain cobalt"
+    print_facts({counted(pdfs, "PDF"): home / "invoices", counted(mails, "mail"): home / "mail", "Ask why": explain})
+    sys.stdout.flush()
