@@ -123,11 +123,21 @@ def _welcome(world: "World", server: "TemporalServer", url: str) -> None:
 
 
 def _first_steps(world: "World", url: str, *, own_key: bool) -> list[str]:
+    """A first customer, on books that are new. Those lines would be refused a second time."""
+    from models.feed import events_after
+
+    with world.db.read() as session:
+        used = bool(list(events_after(session, limit=1)))
     duebook, settings = duebook_program(), world.settings
     key = f"$(cat {shlex.quote(str(settings.home / API_KEY))})" if own_key else "${DUEBOOK_API_KEYS%%,*}"
     lines = [f"export DUEBOOK_HOME={shlex.quote(str(settings.home))}"] if "home" in settings.model_fields_set else []
-    if world.live:
-        return [*lines, f"{duebook} list", f'curl -H "Authorization: Bearer {key}" {url}/v1/events']
+    if used or world.live:
+        return [
+            *lines,
+            f"{duebook} list",
+            f"{duebook} forecast",
+            f'curl -H "Authorization: Bearer {key}" {url}/v1/events',
+        ]
     return [
         *lines,
         f"{duebook} clock create try",

@@ -40,10 +40,14 @@ async def connect_temporal(address: str | None = None, **options: Any) -> tempor
     address = config["target_host"] = address or config.get("target_host") or DEFAULT_ADDRESS
     try:
         return await asyncio.wait_for(temporal.Client.connect(**config), CONNECT_SECONDS)
-    except (RuntimeError, ValueError, TimeoutError):
-        raise Unavailable(
-            f"Cannot reach Temporal at {address}; start `duebook dev`, or set TEMPORAL_ADDRESS."
-        ) from None
+    except (RuntimeError, ValueError, TimeoutError) as error:
+        if "InvalidCertificate" in str(error):
+            advice = "its certificate is not trusted, so check TEMPORAL_TLS_SERVER_CA_CERT_PATH and the server's name"
+        elif config.get("tls"):
+            advice = "check TEMPORAL_ADDRESS, the API key and the TLS settings"
+        else:
+            advice = "start `duebook dev`, or set TEMPORAL_ADDRESS"
+        raise Unavailable(f"Cannot reach Temporal at {address}; {advice}.") from None
 
 
 class Client:

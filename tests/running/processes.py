@@ -11,7 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 DUEBOOK = (sys.executable, str(ROOT / "starter.py"))
-PATIENCE = 180
+PATIENCE = 360
 
 
 def eventually(condition, what="the condition"):

@@ -9,6 +9,7 @@ import trustme
 from activities.settings import Settings
 from duebook.addresses import Workflow
 from duebook.client import Client
+from duebook.errors import Unavailable
 from runtime.processes import LOOPBACK, free_port
 from runtime.temporal_server import TemporalServer
 from tests.running.processes import DUEBOOK, ROOT, eventually, finish, output_of, reaching
@@ -73,6 +74,15 @@ async def test_it_bills_over_mutual_tls_by_temporals_own_variables(temporal, tem
     assert "XZXZ" not in worker.stderr
     warnings = [(line["key"], line["price"], line["minimum"]) for line in worker.logs if "minimum" in line]
     assert warnings == [("products.tiny.monthly", "0.49 USD", "0.50 USD")]
+
+
+async def test_a_certificate_that_is_not_trusted_is_named_as_the_cause(temporal_server, monkeypatch):
+    monkeypatch.setenv("TEMPORAL_TLS_SERVER_NAME", NAME)
+    monkeypatch.setenv("TEMPORAL_TLS_SERVER_CA_CERT_DATA", trustme.CA().cert_pem.bytes().decode())
+    async with tls_proxy(trustme.CA(), temporal_server.address) as (address, sent):
+        with pytest.raises(Unavailable, match="its certificate is not trusted"):
+            await Client.connect(address)
+    assert sent == b""
 
 
 def test_while_temporal_is_down_it_is_alive_but_not_ready_and_logs_only_json(start):
