@@ -66,7 +66,7 @@ def look_over(world: World, sweeping: Sweeping) -> tuple[Swept, Sequence[str]]:
         newest = tx.session.exec(select(EventRow).order_by(col(EventRow.position).desc()).limit(1)).first()
         check_not_restored(tx, last.seen)
         seen_at = time.time_ns() // 1_000_000
-        seen = tx.finish() or (newest and Mark(position=newest.position, event=newest.id, seen_at=seen_at))
+        seen = tx.finish() or (Mark(position=newest.position, event=newest.id, seen_at=seen_at) if newest else None)
         behind = books_are_behind(tx)
         left = select(Notice.id).where(col(Notice.try_at) <= real_now()).limit(1)
         mail = tx.session.exec(left).first() is not None

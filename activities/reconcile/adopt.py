@@ -124,8 +124,8 @@ def _keep_forgotten(world: World, gateway: str, since: datetime) -> list[tuple[A
         with world.db.write() as session:
             for movement in (each.movement for each in page if each.forgotten):
                 facts = {name: value for name, value in vars(movement).items() if name != "amount"}
-                sums = {"currency": movement.amount.currency, "minor": movement.amount.minor}
-                session.merge(Found(gateway=gateway, **facts, **sums))
+                currency, minor = movement.amount.currency, movement.amount.minor
+                session.merge(Found(gateway=gateway, currency=currency, minor=minor, **facts))
     return decided
 
 

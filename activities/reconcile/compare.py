@@ -48,8 +48,9 @@ def left_for_a_person(world: World) -> Iterator[Difference]:
     with world.db.read() as session:
         for found in session.exec(listed.execution_options(yield_per=500)):
             what = f"A {found.kind} of {found.amount.with_code} on {rfc3339(found.at)} for {found.debt}."
-            about = {"of": found.reference, "account": found.account, "gateway": found.gateway}
-            yield Difference(kind="after_backup", message=f"{what} {found.problem or waiting_for(found)}", **about)
+            about = {"account": found.account, "gateway": found.gateway}
+            message = f"{what} {found.problem or waiting_for(found)}"
+            yield Difference(kind="after_backup", of=found.reference, message=message, **about)
 
 
 def _compare(world: World, gateway: str, since: datetime, advance: Callable[[int], None]) -> Iterator[Difference]:
@@ -65,8 +66,8 @@ def _compare(world: World, gateway: str, since: datetime, advance: Callable[[int
             for each in page:
                 if each.movement.at >= since and (wrong := _judge(world, gateway, each)):
                     account = each.attempt.account if each.attempt else each.movement.account
-                    about = {"of": each.movement.reference, "account": account, "gateway": gateway}
-                    yield Difference(kind=wrong[0], message=f"{_described(each.movement)} {wrong[1]}", **about)
+                    reference, message = each.movement.reference, f"{_described(each.movement)} {wrong[1]}"
+                    yield Difference(kind=wrong[0], of=reference, message=message, account=account, gateway=gateway)
             advance(len(page))
         for (name,) in scratch.execute("SELECT attempt FROM expected ORDER BY attempt"):
             with world.db.read() as session:

@@ -62,8 +62,8 @@ def skip_numbers(tx: Transaction, hold: Hold | None, last: Mapping[str, int]) ->
         if guessed := fresh and name not in last:
             upto = -(-(upto + _margin(tx, name)) // MARGIN) * MARGIN
         if fresh or upto > used:
-            under = {"hold": hold.id if hold else "", "restored_at": (hold and hold.restored_at) or real_now()}
-            tx.add(Skipped(id=new_id("skp"), series=name, first=used + 1, last=upto, **under))
+            under, at = (hold.id, hold.restored_at or real_now()) if hold else ("", real_now())
+            tx.add(Skipped(id=new_id("skp"), series=name, first=used + 1, last=upto, hold=under, restored_at=at))
         if upto > used:
             counter.value = upto
             skips.append(Skip(name, series.number(used + 1), series.number(upto), guessed))

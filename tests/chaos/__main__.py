@@ -1,6 +1,9 @@
 import argparse
+import logging
 import os
 import sys
+
+from temporalio.runtime import Runtime, TelemetryConfig
 
 from tests.chaos.run import Plan, run
 
@@ -20,6 +23,9 @@ def main():
     for name in [name for name in os.environ if name.startswith(("DUEBOOK_", "TEMPORAL_"))]:
         if name != "DUEBOOK_TEMPORAL_PROGRAM":
             del os.environ[name]
+    # The SDK would report each call that it repeats while Temporal is down.
+    Runtime.set_default(Runtime(telemetry=TelemetryConfig(logging=None)))
+    logging.getLogger("asyncio").setLevel(logging.CRITICAL)
     verdict = run(plan)
     for name, count in verdict.counts.items():
         print(f"{count:8,}  {name}")
