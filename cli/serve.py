@@ -51,8 +51,10 @@ def serve(
 
 
 async def _serve(world: "World", host: str, port: int) -> None:
+    from runtime.core_logs import relay_core_logs
     from web.server import serving
 
+    relay_core_logs()
     async with serving(world, host=host, port=port) as url:
         print(f"Serving on {url}", flush=True)
         await asyncio.Event().wait()
