@@ -2,6 +2,7 @@
 
 import asyncio
 import shlex
+import shutil
 import sys
 from collections.abc import Sequence
 
@@ -48,7 +49,8 @@ class _Calendar:
     def __init__(self, world: World) -> None:
         self.world = world
         self.events: dict[str, list[Event]] = {name: [] for name in CAST}
-        self.redraws = sys.stdout.isatty()
+        # A row that wraps would throw the count of lines off.
+        self.redraws = sys.stdout.isatty() and shutil.get_terminal_size().columns >= 80
         self._position, self._drawn = 0, False
 
     def draw(self, to_month: int) -> None:
