@@ -70,6 +70,9 @@ def _show(explanation: "Explanation") -> None:
     _show_dated(explanation.next)
     if not explanation.next:
         _write("  ", "Nothing, by itself.")
+    if explanation.account:
+        say()
+        _write("", f"`duebook explain --account {explanation.account}` adds credits, services and fees.", "dim")
 
 
 def _heading(text: str) -> None:

@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+from sqlmodel import col, func, select
+
 from activities.books.accounts import create_account, update_account
 from activities.books.invoices import draft, tax_of
 from activities.books.lookups import Effect, named_account, refuse_while_purchasing
@@ -61,7 +63,8 @@ def new_subscription(tx: Transaction, name: str, account: Account, terms: Terms)
     if before and not before.status.ended:
         refuse_while_purchasing(before)
         raise Refused(Code.ALREADY_EXISTS, f"Subscription {name} already exists, and is {before.status}.")
-    if len(live_subscriptions(tx.session, account.id)) >= MAX_SUBSCRIPTIONS:
+    live = select(func.count()).where(Subscription.account == account.id, col(Subscription.ended_at).is_(None))
+    if tx.session.exec(live).one() >= MAX_SUBSCRIPTIONS:
         raise Refused(Code.INVALID, f"An account may have at most {MAX_SUBSCRIPTIONS:,} subscriptions.")
     if before and before.account != account.id:
         # The id moves to another account, whose lock would not cover what the old one still has under way.

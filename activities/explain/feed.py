@@ -12,6 +12,7 @@ from duebook.events import Event, EventType
 from models.accounts import Account
 from models.feed import EventRow
 from models.invoices import Invoice
+from models.outbox import Notice
 from models.payments import Attempt, Round
 from models.subscriptions import Subscription
 
@@ -21,6 +22,8 @@ _HOLDS = (EventType.BILLING_HELD, EventType.BILLING_RELEASED)
 _OF_METHODS = (EventType.METHOD_ADDED, EventType.METHOD_UPDATED, EventType.METHOD_PRIMARY, EventType.METHOD_REMOVED)
 _BEARING_ON_PAYMENT = (*_HOLDS, *_OF_METHODS, EventType.ATTENTION_NEEDED, EventType.ACCOUNT_DELETED)
 _WHILE_OPEN = (EventType.METHOD_SKIPPED, EventType.SUBSCRIPTION_STATUS, EventType.SUBSCRIPTION_DEADLINES)
+_NEW_TURN = (EventType.INVOICE_ISSUED, EventType.PAYMENT_FAILED, EventType.PAYMENT_SUCCEEDED)
+_VOIDED = EventType.INVOICE_VOIDED
 _ACCOUNT_COMMANDS = (
     *("add_method", "make_primary", "remove_method", "payment_updated", "hold", "release", "update_account"),
     *("record_payment", "void_invoice", "refund", "record_reversal", "resolve_payment", "delete_account"),
@@ -77,36 +80,48 @@ def of_invoice(tx: Transaction, invoice: Invoice) -> list[Event]:
     bought = tx.session.exec(select(Round).where(Round.account == invoice.account, Round.debt == invoice.debt)).all()
     opened = min([invoice.issued_at, *(round_.opened_at for round_ in bought)])
     attempts = select(Attempt).where(col(Attempt.account).in_({invoice.account, invoice.payer}))
+    # The fees that are charged with a fee invoice add their currency to its name.
     tried = {
         attempt.id
         for attempt in tx.session.exec(attempts.where(Attempt.created_at >= opened).execution_options(yield_per=500))
-        if attempt.debt == invoice.debt or invoice.number in attempt.invoices
+        if invoice.debt in (attempt.debt, attempt.debt.rpartition("/")[0]) or invoice.number in attempt.invoices
     }
     added = {line.period_start for line in invoice.content.bill.lines if line.kind == "proration" and line.period_start}
+    dropped = select(Notice).where(col(Notice.account).in_({invoice.account, invoice.payer}), Notice.at >= opened)
+    notices = tx.session.exec(dropped.where(col(Notice.state) == "dropped"))
+    unsent: set[str] = {notice.name for notice in notices if invoice.serial in notice.invoices}
     since, names = min([opened, *added]), {invoice.account, invoice.payer}
     recent = col(EventRow.at) >= since, _NOT_ROUTINE
     found = {each.id: each for name in names for each in _latest(tx, tx.account(name), since, None, *recent)}
     events = sorted(found.values(), key=_position)
-    return _with_their_commands(events, list(_about(invoice, events, tried, added, opened)))
+    return _with_their_commands(events, list(_about(invoice, events, tried, added, opened, unsent)))
 
 
 def _about(
-    invoice: Invoice, events: list[Event], tried: set[str], added: set[datetime], opened: datetime
+    invoice: Invoice, events: list[Event], tried: set[str], added: set[datetime], opened: datetime, unsent: set[str]
 ) -> Iterator[Event]:
-    closed = invoice.closed_at or (invoice.issued_at if invoice.status == "statement" else None)
-    # Several periods can be invoiced in one instant, so the feed's order says where this one's turn begins and ends.
-    marks = {event.type: event.position for event in events if event.details.get("invoice") == invoice.number}
-    begins = 0 if invoice.kind == "purchase" else marks.get(EventType.INVOICE_ISSUED, 0)
-    over = False
+    # Much can happen in one instant, so the feed's order says where this invoice's turn begins and ends.
+    marks = {event.type: event for event in events if event.details.get("invoice") == invoice.number}
+    issue, end = marks.get(EventType.INVOICE_ISSUED), marks.get(EventType.INVOICE_PAID, marks.get(_VOIDED))
+    begins = issue.position if issue and invoice.kind != "purchase" else 0
+    over = invoice.status == "statement"
     for event in events:
         details, same = event.details, event.subscription == invoice.subscription
+        if end and event.position > end.position:
+            goes_on = (event.at, event.cause) == (end.at, end.cause) and event.type not in _NEW_TURN
+            over = over or not goes_on
         named = invoice.number in (details.get("invoice"), *details.get("invoices", ()))
-        if same and event.type == EventType.INVOICE_ISSUED and not named and event.position > begins > 0:
-            over = over or invoice.subscription is not None
-        while_open = event.position >= begins and not over and opened <= event.at <= (closed or event.at)
-        bears = event.type in _BEARING_ON_PAYMENT or (same and event.type in (*_WHILE_OPEN, EventType.MAIL_DROPPED))
+        while_open = event.position >= begins and event.at >= opened and not over
+        bears = event.type in _BEARING_ON_PAYMENT or (same and event.type in _WHILE_OPEN)
         prorated = same and event.type == EventType.SEATS_PRORATED and event.at in added
-        if named or details.get("attempt") in tried or prorated or (while_open and bears):
+        dropped = same and event.type == EventType.MAIL_DROPPED and details.get("notice") in unsent
+        if (
+            named
+            or (dropped and event.position > begins)
+            or details.get("attempt") in tried
+            or prorated
+            or (while_open and bears)
+        ):
             yield event
 
 

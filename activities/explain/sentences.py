@@ -88,8 +88,8 @@ def _issued(it: Said) -> str:
 def _planned(it: Said) -> str:
     if "pay_at" not in it:
         return f"Auto pay stopped for {it['invoice']}, which now waits for the customer."
-    payer = f" its manager {it['payer']}" if it["payer"] != it["account"] else ""
-    return f"Auto pay was set to charge{payer} for {it['invoice']} on {when(it['pay_at'])}."
+    payer = f", from its manager {it['payer']}" if it["payer"] != it["account"] else ""
+    return f"Auto pay was set to collect {it['invoice']} on {when(it['pay_at'])}{payer}."
 
 
 def _paid(it: Said) -> str:

@@ -48,6 +48,8 @@ class Explanation:
     next: list[Told]
     shortened: bool = False
     """Earlier events were left out."""
+    account: str | None = None
+    """For a subscription, its account, whose other charges are not in this story."""
 
 
 def explain(world: World, name: str, kind: Kind | None = None, *, most: int | None = MOST_EVENTS) -> Explanation:
@@ -102,6 +104,7 @@ def _subscription(tx: Transaction, subscription: Subscription, most: int | None)
         story=list(_told(tx, events)),
         mail=list(outlook.unsent_mail(tx, [account.id], lambda notice: notice.subscription == name)),
         next=_ahead(outlook.steps_ahead(tx, [subscription_workflow(name)], lambda step: True)),
+        account=account.id,
         shortened=shortened,
     )
 

@@ -70,7 +70,10 @@ class Numbers:
             return int(cell)
         if isinstance(cell, str) and not _SUM.fullmatch(_normal(cell)) and not _SCIENTIFIC.fullmatch(cell):
             raise ValueError("expected a whole number")
-        amount, signs = self.read_sum(cell)
+        readings = _readings(cell).values() if isinstance(cell, str) and not self._told and not self._seen else ()
+        # 1,500 of something whole can only be 1500, where 1,000 could still be 1.
+        whole = [each for each in readings if each.amount == int(each.amount)]
+        amount, signs = whole[0] if len(whole) == 1 else self.read_sum(cell)
         if signs or amount != int(amount):
             raise ValueError("expected a whole number")
         return int(amount)

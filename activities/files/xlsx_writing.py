@@ -10,7 +10,8 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 from html import escape
 from itertools import chain, count, islice
-from typing import IO, BinaryIO
+from types import SimpleNamespace
+from typing import IO, BinaryIO, cast
 from zipfile import ZIP_DEFLATED, ZipFile
 
 from activities.files.grid import Value, next_part
@@ -50,7 +51,9 @@ def write_xlsx(
     rest, written, titles = iter(rows), 0, []
     sample = list(islice(rest, 100))
     rest = chain(sample, rest)
-    with ZipFile(file, "w", ZIP_DEFLATED, compresslevel=2) as package:
+    # With no way to seek, the archive is written straight through, as pipes, devices and appended files need.
+    forwards = cast(BinaryIO, SimpleNamespace(write=file.write, flush=file.flush))
+    with ZipFile(forwards, "w", ZIP_DEFLATED, compresslevel=2) as package:
         for part in count(1):
             first = list(islice(rest, 1))
             if part > 1 and not first:

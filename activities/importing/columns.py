@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import datetime
+from decimal import Decimal
 from functools import cache, lru_cache
 from typing import Any
 
@@ -81,6 +82,7 @@ _NOT_LIVE = {"cancelled", "canceled", "expired", "permanentlysuspended"}
 # What databases and people write for no value. `NA` is Namibia, and a name may be any word.
 _NOTHING = {"NULL", "\\N", "N/A", "n/a", "-", "–", "—"}
 _NOTHING_UNLESS_A_NAME = {"null", "none", "nan", "nat", "na", "nil"}
+_FURNITURE = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?|```\w*", re.IGNORECASE)
 _NAMES = {"subscription", "account", "product", "name", "city", "state", "country"}
 
 
@@ -91,6 +93,13 @@ def says_nothing(column: str, cell: Cell) -> bool:
         # No price means the catalogue's, but a dash or `n/a` may mean free.
         return cell.upper() in ("NULL", "\\N")
     return cell in _NOTHING or (column not in _NAMES and cell.lower() in _NOTHING_UNLESS_A_NAME)
+
+
+def is_furniture(cells: Mapping[str, Cell]) -> bool:
+    """A report's row of totals, or the fence around a pasted table. It names no product, so nothing is lost."""
+    texts = [cell for column, cell in cells.items() if column not in NUMBER_COLUMNS]
+    labels = [text for text in texts if not isinstance(text, Decimal) and not str(text).isdigit()]
+    return len(labels) == 1 and "product" not in cells and bool(_FURNITURE.fullmatch(str(labels[0])))
 
 
 def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str, Callable[[Cell], Any]]:

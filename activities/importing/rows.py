@@ -17,7 +17,7 @@ from activities.files.dates import DateOrder, Dates
 from activities.files.numbers import DecimalMark, Numbers
 from activities.files.tables import Table, open_table
 from activities.importing.assembly import Assembler, account_from
-from activities.importing.columns import COLUMNS, DATE_COLUMNS, NUMBER_COLUMNS, cell_readers, says_nothing
+from activities.importing.columns import COLUMNS, DATE_COLUMNS, NUMBER_COLUMNS, cell_readers, is_furniture, says_nothing
 from activities.importing.values import Fault, ImportedSubscription
 from duebook.errors import BadInput, Unavailable
 from duebook.fields import MAX_PRODUCTS
@@ -147,7 +147,7 @@ class ImportFile:
             cells = {column: cell for column, cell in row.cells.items() if not says_nothing(column, cell)}
             if row.fault:
                 self.report(row.line, None, row.fault)
-            elif cells:
+            elif cells and not is_furniture(cells):
                 for column in observers.keys() & cells.keys():
                     observers[column](cells[column])
                 try:

@@ -1,7 +1,7 @@
 """Writes a checked file into the books, a few whole subscriptions to a transaction."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
@@ -27,6 +27,7 @@ from activities.importing.rows import ImportFile, Progress
 from activities.importing.terms import carried_over, dunning_of_row, terms_of, with_scheduled
 from activities.importing.values import ImportedSubscription
 from activities.world import World
+from duebook.addresses import account_workflow, subscription_workflow
 from duebook.commands import OpenAccount, UpdateAccount
 from duebook.errors import Code, Refused, Unavailable
 from duebook.money import Money
@@ -41,7 +42,7 @@ from rules.pricing import bill
 IMPORT = "import"
 """The cause of its events, and who owes its workflows their first wake."""
 HOLD_REASON = "Imported, and held until the old system has stopped."
-BATCH = 40
+BATCH = 50
 """Subscriptions in a transaction. On SQLite every other writer waits for it."""
 
 
@@ -92,8 +93,7 @@ def write_import(
                 tx.use_clock(clock)
                 done = receipts(tx.session, "subscription", [row.subscription for row in batch])
                 written.already_there += len(done)
-                for row in (row for row in batch if row.subscription not in done):
-                    _write(tx, row, written, hold=hold)
+                _write_batch(tx, [row for row in batch if row.subscription not in done], written, hold=hold)
         except (IntegrityError, Refused) as error:
             if isinstance(error, Refused) and error.code is Code.ON_HOLD:
                 raise
@@ -103,26 +103,50 @@ def write_import(
     return written
 
 
-def _write(tx: Transaction, row: ImportedSubscription, written: Written, *, hold: bool) -> None:
-    if tx.find_account(row.account) is None:
-        _open_account(tx, row)
-        written.accounts += 1
+def _write_batch(tx: Transaction, rows: list[ImportedSubscription], written: Written, *, hold: bool) -> None:
+    opening: dict[str, ImportedSubscription] = {}
+    for row in rows:
+        if tx.find_account(row.account) is None:
+            _open_account(tx, opening.setdefault(row.account, row))
+    subscriptions = []
+    for row in rows:
+        # A new account's first row can find nothing in the books, so its inserts wait and go out with the others'.
+        with tx.session.no_autoflush if opening.get(row.account) is row else nullcontext():
+            subscriptions.append(_write(tx, row, hold=hold))
+    for row, subscription in zip(rows, subscriptions, strict=True):
+        for product, user in ((product, user) for product, users in row.users.items() for user in users):
+            seat_user(tx, subscription, product, user)
+    _set_first_alarms(tx, [row for row in rows if row.account in opening], hold=hold)
+    written.accounts, written.subscriptions = written.accounts + len(opening), written.subscriptions + len(rows)
+    written.overdue += sum(row.overdue for row in rows)
+
+
+def _write(tx: Transaction, row: ImportedSubscription, *, hold: bool) -> Subscription:
     account = named_account(tx, row.account)
-    if row.method and not any(each.id == row.method.id for each in methods_of(tx.session, account)):
+    if row.method and not (account.primary_method and row.method.id in (m.id for m in methods_of(tx.session, account))):
         # Not `store`, which would make it the primary if another of the account's rows is overdue.
         keep(tx, account, named_method(tx, account, row.method), primary=False)
     subscription = new_subscription(tx, row.subscription, account, terms_of(row, tx.policy))
     take_over(tx, subscription, paid_until=row.next_billing, anchor=row.anchor, status=Status(row.status))
     change_terms(tx, subscription, with_scheduled(subscription.terms, row))
-    for product, users in row.users.items():
-        for user in users:
-            seat_user(tx, subscription, product, user)
     if row.overdue:
         _take_up_dunning(tx, account, subscription, row)
     if hold:
         hold_account(tx, account, HOLD_REASON)
     give_receipt(tx, "subscription", row)
-    written.subscriptions, written.overdue = written.subscriptions + 1, written.overdue + row.overdue
+    return subscription
+
+
+def _set_first_alarms(tx: Transaction, rows: list[ImportedSubscription], *, hold: bool) -> None:
+    """What `stir_touched` would find for new accounts, without its dozen queries for each."""
+    due = {subscription_workflow(row.subscription): row.account for row in rows}
+    for row in rows:
+        tx.touched.pop(subscription_workflow(row.subscription), None)
+        tx.touched.pop(account_workflow(row.account), None)
+        if hold or (row.method and row.method.expires):
+            due[account_workflow(row.account)] = row.account
+    for workflow, account in due.items():
+        tx.add(Alarm(workflow=workflow, account=account, clock=tx.clock, next_at=tx.now, woken_by=tx.waker))
 
 
 def _open_account(tx: Transaction, row: ImportedSubscription) -> None:

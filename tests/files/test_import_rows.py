@@ -61,6 +61,20 @@ def test_subscriptions_share_their_account_and_keep_their_own_cards(understood):
     assert one["method"]["id"] != two["method"]["id"]
 
 
+@pytest.mark.parametrize("last", [{"subscription": "Total:", "seats": "6"}, {"subscription": "```"}])
+def test_a_row_of_totals_or_a_closing_fence_is_no_subscription(understood, last):
+    assert [each["subscription"] for each in understood(ADA, BOB | {"subscription": "total"}, last)] == [
+        "acme",
+        "total",
+    ]
+
+
+def test_a_count_with_a_comma_is_whole_or_ambiguous(understood):
+    assert understood(ADA | {"credits": "1,500"})[0]["credits"] == 1500
+    with pytest.raises(BadInput, match="--decimal"):
+        understood(ADA | {"credits": "1,000"})
+
+
 def test_names_that_look_the_same_do_not_conflict(understood):
     (acme,) = understood(ADA | {"name": "Cafe\u0301\u00a0Ltd"}, ADA | {"product": "live", "name": "Café Ltd"})
     assert acme["name"] == "Café Ltd"
@@ -109,6 +123,12 @@ def test_a_past_date_needs_the_flag_unless_the_row_is_overdue(understood):
         ({"status": "suspended"}, "overdue_since", "needs the day"),
         ({"overdue_since": "2027-01-06"}, "overdue_since", "in the future"),
         ({"amount_due": "36.00"}, "amount_due", "grace or suspended"),
+        ({"overdue_since": "2027-01-01", "amount_due": "0.20"}, "amount_due", "at least 0.50 USD"),
+        ({"overdue_since": "2027-01-01", "price": "0"}, "amount_due", "its seats are free"),
+        ({"overdue_since": "2027-01-01", "next_billing": "2027-01-01"}, "next_billing", "end of the unpaid period"),
+        ({"status": "paused"}, "seats", "has no seats"),
+        ({"next_seats": "4"}, "next_seats", "only a removal"),
+        ({"other_price": "0.20"}, "other_price", "at least 0.50 USD"),
     ],
 )
 def test_a_bad_cell_is_one_fault_with_its_line_and_column(opened, change, column, cause):

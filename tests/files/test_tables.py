@@ -147,6 +147,12 @@ def test_a_workbook_goes_through_a_pipe(monkeypatch):
             assert [row.cells for row in table.rows] == [{"id": "1", "full_name": "Ada"}]
 
 
+def test_a_workbook_goes_to_a_file_that_only_appends(read, tmp_path):
+    with (tmp_path / "appended").open("ab") as file:
+        write_xlsx(file, ["id", "full_name"], [["1", "Ada"]])
+    assert read((tmp_path / "appended").read_bytes()) == [(2, {"id": "1", "full_name": "Ada"})]
+
+
 def test_text_is_never_a_formula_and_sums_are_numbers():
     rows = [["=1+1", Money(-1250, "USD")], ["+15550100", Money(1250, "KWD")], ["@x", 3], ["-x", None]]
     assert (
