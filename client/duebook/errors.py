@@ -1,29 +1,37 @@
 """What can go wrong, by name."""
 
 from enum import StrEnum
+from typing import Self
 
 
 class Code(StrEnum):
     """Why a command was refused."""
 
-    INVALID = "invalid"
-    NOT_FOUND = "not_found"
-    ALREADY_EXISTS = "already_exists"
-    NOT_ADMIN = "not_admin"
-    KEY_CONFLICT = "key_conflict"
-    SELLER_ONLY = "seller_only"
-    PAYMENT_DECLINED = "payment_declined"
-    NO_PAYMENT_METHOD = "no_payment_method"
-    PAYMENT_OVERDUE = "payment_overdue"
-    PAYMENT_PENDING = "payment_pending"
-    NOT_REFUNDABLE = "not_refundable"
-    ON_HOLD = "on_hold"
-    INSUFFICIENT_CREDITS = "insufficient_credits"
-    NOT_ENTITLED = "not_entitled"
-    NO_FREE_SEAT = "no_free_seat"
-    LAST_ADMIN = "last_admin"
-    LAST_FAILURE_RECIPIENT = "last_failure_recipient"
-    ENDED = "ended"
+    meaning: str
+
+    def __new__(cls, name: str, meaning: str = "") -> Self:
+        member = str.__new__(cls, name)
+        member._value_, member.meaning = name, meaning
+        return member
+
+    INVALID = "invalid", "The command is malformed, names an unknown field, product or package, or passes a limit."
+    NOT_FOUND = "not_found", "What it names does not exist, or its account was deleted."
+    ALREADY_EXISTS = "already_exists", "That id is in use."
+    NOT_ADMIN = "not_admin", "The contact in `by` is not an administrator of the account."
+    KEY_CONFLICT = "key_conflict", "The key was used for another command, or with other fields."
+    SELLER_ONLY = "seller_only", "A contact sent a command or a field that only the seller may."
+    PAYMENT_DECLINED = "payment_declined", "Every method that was tried declined."
+    NO_PAYMENT_METHOD = "no_payment_method", "There was no method that could be tried."
+    PAYMENT_OVERDUE = "payment_overdue", "A renewal must be paid first."
+    PAYMENT_PENDING = "payment_pending", "An undecided payment must be decided first."
+    NOT_REFUNDABLE = "not_refundable", "The invoice is unpaid, too little of it is left, or the time has passed."
+    ON_HOLD = "on_hold", "Billing is on hold."
+    INSUFFICIENT_CREDITS = "insufficient_credits", "The SMS balance would go below zero."
+    NOT_ENTITLED = "not_entitled", "The user holds no seat in a subscription that is active or in grace."
+    NO_FREE_SEAT = "no_free_seat", "Every usable seat of the product is assigned."
+    LAST_ADMIN = "last_admin", "No administrator would remain."
+    LAST_FAILURE_RECIPIENT = "last_failure_recipient", "Nobody would get payment failure notices."
+    ENDED = "ended", "The subscription is cancelled or permanently suspended."
 
 
 class DuebookError(Exception):

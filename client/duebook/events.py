@@ -116,13 +116,19 @@ class Event(BaseModel):
     position: int
     """Its place in the feed."""
     at: Instant
+    """When it happened, on the account's clock."""
     type: str
+    """Its name."""
     cause: str
     """The command or milestone."""
     account: str | None = None
+    """For a payment, the payer."""
     subscription: str | None = None
+    """The subscription that it is about."""
     by: str | None = None
+    """The contact who acted."""
     actor: str | None = None
+    """Which of the seller's people or services acted."""
 
     @property
     def details(self) -> dict[str, Any]:

@@ -1,0 +1,59 @@
+from calendar import monthrange
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rules.calendar import billing_date, card_expires_at, months_until, parse_duration, share_in_words
+from rules.terms import Terms
+from tests.story import instant
+
+anchors = st.datetimes(
+    datetime.fromisoformat("1900-01-01"), datetime.fromisoformat("8000-01-01"), timezones=st.just(UTC)
+)
+month_ends = st.builds(lambda at, day: at.replace(month=1, day=day), anchors, st.integers(28, 31))
+
+
+@pytest.mark.parametrize(
+    ("anchor", "months", "date"),
+    [
+        ("2027-08-31", 1, "2027-09-30"),
+        ("2027-08-31", 2, "2027-10-31"),
+        ("2027-08-31", 6, "2028-02-29"),
+        ("2028-02-29", 12, "2029-02-28"),
+        ("2028-02-29", 48, "2032-02-29"),
+        ("2096-02-29", 48, "2100-02-28"),
+        ("2027-03-31", -1, "2027-02-28"),
+    ],
+)
+def test_billing_dates(anchor, months, date):
+    assert billing_date(instant(anchor), months) == instant(date)
+
+
+@given(anchors | month_ends, st.lists(st.sampled_from(["monthly", "annual"]), min_size=1, max_size=40))
+def test_periods_tile_and_never_drift_through_any_switches(anchor, cycles):
+    terms, end, months = Terms(currency="USD", anchor=anchor, cycle="monthly", next_cycle="monthly"), anchor, 0
+    for cycle in cycles:
+        terms = terms.but(next_cycle=cycle).renewed()
+        assert terms.period.start == end
+        end, months = terms.period.end, months + (12 if cycle == "annual" else 1)
+        assert (end.day, end.time()) == (min(anchor.day, monthrange(end.year, end.month)[1]), anchor.time())
+        assert months_until(anchor, end) == months
+        assert months_until(anchor, end + timedelta(seconds=1)) is None
+
+
+def test_a_card_lasts_through_its_month():
+    assert card_expires_at("2027-12") == instant("2028-01-01")
+
+
+def test_durations():
+    assert parse_duration("1d12h") == parse_duration(" 2160 M") == timedelta(hours=36)
+    for wrong in ("7", "-1d", "1w", "", 7, "99999d"):
+        with pytest.raises(ValueError, match="expected a duration"):
+            parse_duration(wrong)
+
+
+def test_a_share_is_put_in_the_largest_exact_unit():
+    assert share_in_words(timedelta(days=1), timedelta(days=30)) == "1 day ÷ 30 days"
+    assert share_in_words(timedelta(minutes=90), timedelta(days=28)) == "90 minutes ÷ 40,320 minutes"
