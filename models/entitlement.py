@@ -1,5 +1,8 @@
 """What a user may use. A seller's application asks on every request, so this is one query and takes no lock."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from sqlalchemy import Connection, and_, bindparam, select
 from sqlmodel import col
 
@@ -8,7 +11,7 @@ from models.accounts import Account
 from models.subscriptions import Seat, Subscription
 
 _BEST_FIRST: tuple[Access, ...] = ("full", "limited", "billing_only")
-_QUERY = (
+QUERY = (
     select(col(Subscription.id), col(Subscription.state), col(Seat.product))
     .select_from(Account)
     .outerjoin(Subscription, col(Subscription.account) == col(Account.id))
@@ -27,7 +30,11 @@ _QUERY = (
 
 def entitlement(connection: Connection, account: str, user: str | None) -> Entitlement | None:
     """None if there is no such account."""
-    rows = connection.execute(_QUERY, {"account": account, "user": user}).all()
+    return entitlement_in(connection.execute(QUERY, {"account": account, "user": user}).all())
+
+
+def entitlement_in(rows: Sequence[Any]) -> Entitlement | None:
+    """From the rows of `QUERY`."""
     if not rows:
         return None
     # Rows come oldest first, so an id's latest life is the one that counts.

@@ -1,14 +1,14 @@
 """The one web application: the API, the gateways' webhooks and the portal."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from fastapi import FastAPI
 
-from web.api.access import Entitlements, add_access
+from web.api.access import add_access
 from web.api.commands import add_commands
 from web.api.documents import add_documents
+from web.api.entitlements import open_entitlements
 from web.api.links import add_links
 from web.api.openapi import describe_api
 from web.api.reads import add_reads
@@ -23,12 +23,12 @@ from web.services import Services
 
 
 def create_app(services: Services) -> FastAPI:
-    world, entitlements = services.world, Entitlements(services.world.db)
+    world, entitlements = services.world, open_entitlements(services.world.db)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         yield
-        await asyncio.to_thread(entitlements.close)
+        entitlements.close()
 
     app = FastAPI(
         title="Duebook",

@@ -2,18 +2,23 @@ import asyncio
 import os
 import signal
 import sys
+from contextlib import closing
 from datetime import timedelta
 
 import httpx
+from psycopg2.extras import wait_select
 
+from activities.books.handlers import carry_out
+from activities.books.transaction import writing
 from activities.settings import Settings
 from activities.world import World
-from duebook import Client
+from duebook import Client, Entitlement, OpenAccount
 from runtime.processes import free_port
 from runtime.temporal_server import TemporalServer
 from runtime.workers import working
 from tests.api.calling import DOORS, KEY, PURCHASE, calling, new_books, problem
 from tests.servers.postgres import PostgresServer
+from web.api.entitlements import open_entitlements
 
 SUBSCRIBE = "/v1/subscriptions/acme/subscribe"
 
@@ -56,6 +61,19 @@ async def test_losing_temporal_stops_only_commands_and_losing_the_database_stops
             assert (await api.get("/healthz")).status_code == 200
             postgres.start()
             assert [(await api.get(f"/v1/{path}")).status_code for path in reads] == [200] * 3
+
+
+async def test_entitlement_outlives_a_pooler_that_loses_its_prepared_statement(postgres, tmp_path):
+    with World(Settings(home=tmp_path, database_url=new_books(postgres))) as world:
+        with writing(world, "test", "open_account") as tx:
+            carry_out(tx, OpenAccount(account="acme", email="ada@acme.test"), None)
+        with closing(open_entitlements(world.db)) as reader:
+            answers = await asyncio.gather(*(reader.read(name, "o'%s") for name in ["acme", "nobody"] * 10))
+            assert answers == [Entitlement(access="limited", products=()), None] * 10
+            for connection in reader._idle:
+                (cursor := connection.cursor()).execute("DEALLOCATE ALL")
+                wait_select(cursor.connection)
+            assert await reader.read("acme", None) == answers[0]
 
 
 async def serve(home, **environment):

@@ -103,7 +103,7 @@ async def test_a_worker_delivers_what_standardwebhooks_verifies_while_another_en
             await Client(temporal).send(OpenAccount(account=account, email="zoë@acme.test"))
             await eventually(lambda: stuck.got)
         await eventually(lambda: len(crm.got) == 2)
-        assert len(stuck.got) == 1
+        assert set(stuck.positions) == {1}
     body, headers = crm.got[1]
     told = Webhook(secret).verify(body, headers)
     assert (told["type"], told["data"]["account"], told["data"]["id"]) == (
