@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any
 
 from pydantic_core import from_json
@@ -43,12 +44,17 @@ def _read(payload: Payload) -> Any:
         value = from_json(payload.data, allow_inf_nan=False)
     except ValueError:
         return Unreadable("the payload is not JSON")
-    return value if _within(value, MAX_NESTING) else Unreadable(f"the payload is nested deeper than {MAX_NESTING}")
+    return _fault_in(value, MAX_NESTING) or value
 
 
-def _within(value: Any, depth: int) -> bool:
+def _fault_in(value: Any, depth: int) -> Unreadable | None:
+    if depth < 0:
+        return Unreadable(f"the payload is nested deeper than {MAX_NESTING}")
+    if isinstance(value, float) and not isfinite(value):
+        # It would be passed on as null, which means a field left out: for a refund, all of it.
+        return Unreadable("the payload holds a number that is too large")
     inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return depth >= 0 and all(_within(item, depth - 1) for item in inner)
+    return next(filter(None, (_fault_in(item, depth - 1) for item in inner)), None)
 
 
 def message(sending: str, name: str, arguments: Sequence[Any]) -> Message:
