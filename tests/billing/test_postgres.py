@@ -1,0 +1,133 @@
+"""SQLite lets one writer in at a time, so only PostgreSQL can show that the locks are right."""
+
+import asyncio
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from itertools import permutations
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from sqlmodel import SQLModel
+
+import models.tables  # noqa: F401 (it registers every table)
+from activities.books.take import take
+from activities.config import load_policy
+from activities.messages import Delivery, Message, Refusal
+from activities.reads import read_account, read_subscription
+from activities.settings import Settings
+from activities.world import World
+from duebook.addresses import Workflow
+from duebook.commands import parse_command
+from duebook.errors import Refused
+from models.database import Database
+from models.schema import migrate
+from runtime.clocks import steer_method
+from tests.billing.desk import Desk
+from tests.story import card, instant
+
+
+@pytest.fixture
+def books(postgres):
+    with closing(Database(url := postgres.new_database())) as database:
+        migrate(database)
+    return url
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "postgres"])
+def test_the_migrations_match_the_models(kind, postgres, tmp_path):
+    with closing(Database(postgres.new_database() if kind == "postgres" else f"sqlite:///{tmp_path}/b.db")) as database:
+        assert (migrate(database), migrate(database)) == (True, False)
+        with database.engine.connect() as connection:
+            context = MigrationContext.configure(connection, opts={"compare_type": True})
+            assert compare_metadata(context, SQLModel.metadata) == []
+
+
+def test_two_hundred_messages_race_for_a_hundred_credits(books, tmp_path):
+    policy = load_policy(changes={"credits": {"free": 0}})
+    with World(Settings(home=tmp_path, database_url=books), policy, rehearsal="race") as world:
+        desk = Desk(world, instant("2027-01-01"))
+        desk.send("open_account", account="acme", email="ada@acme.test", method=card())
+        desk.send("buy_credits", account="acme", credits=100)
+
+        def record(name):
+            sms = Message(id=name, name="record_sms", payload={"account": "acme", "id": name, "characters": 9})
+            reply = take(world, Delivery(workflow=f"record/acme/{name}", message=sms)).reply
+            return reply.code if isinstance(reply, Refusal) else reply.outcome
+
+        with ThreadPoolExecutor(world.settings.threads) as workers:
+            outcomes = Counter(workers.map(record, map(str, range(200))))
+        desk.advance(desk.clock.now)
+        assert outcomes == {"done": 100, "insufficient_credits": 100}
+        assert [event["balance"] for event in desk.events() if "balance" in event] == list(range(100, -1, -1))
+        assert read_account(world, "acme").credits == 0
+        assert sorted(letter.name for letter in desk.letters) == ["credits_empty", "credits_low", "receipt"]
+
+
+def opening(name):
+    return {"subscription": name, "account": name, "email": "a@b.test", "seats": {"meetings": 3}, "method": card()}
+
+
+def rivals(name):
+    """The card declines, so whether and how the renewal is paid depends on who comes first."""
+    return [
+        ("add_method", {"account": name, "method": card("amex")}),
+        ("set_seats", {"subscription": name, "seats": {"meetings": 5}}),
+        ("cancel", {"subscription": name}),
+        ("buy_credits", {"account": name, "credits": 100}),
+    ]
+
+
+def left_behind(world, events, name):
+    state = read_subscription(world, name)
+    mine = [event for event in events if event.get("account") == name]
+    return (
+        (state.status, state.cancel_at, str(state.seats), state.amount_due, read_account(world, name).credits),
+        tuple(sorted((event["command"], event.get("code", "")) for event in mine if "command" in event)),
+        tuple(sorted(event["total"] for event in mine if event["type"] == "invoice.issued")),
+        tuple(sorted((each["type"], each["method"], each["amount"]) for each in mine if "gateway." in each["type"])),
+    )
+
+
+def every_order(home):
+    with World(Settings(home=home), rehearsal="orders") as world:
+        desk, orders = Desk(world, instant("2027-01-01")), dict(enumerate(permutations(range(4))))
+        for number in orders:
+            desk.send("subscribe", **opening(f"a{number}"))
+            steer_method(world, f"a{number}", "visa", "declined")
+        desk.advance(instant("2027-02-01"))
+        for number, order in orders.items():
+            for do, fields in (rivals(f"a{number}")[place] for place in order):
+                desk.send(do, **fields)
+        events = [*desk.events(), *world.sandbox.log()]
+        return {left_behind(world, events, f"a{number}") for number in orders}
+
+
+async def test_commands_that_race_a_billing_date_leave_what_some_order_of_them_would(tell, books, tmp_path):
+    story, names = await tell(database_url=books), [f"racer{number}" for number in range(6)]
+    story.client.timeout *= 5
+    for name in names:
+        await story.subscribe(**opening(name))
+        story.steer("declined", account=name)
+
+    async def send(delay, do, fields):
+        await asyncio.sleep(delay)
+        with suppress(Refused):
+            await story.client.send(parse_command(do, fields))
+
+    story.clock.jump(instant("2027-02-01"))
+    race = [
+        send((number + place) % 4 * number / 100, *command)
+        for number, name in enumerate(names)
+        for place, command in enumerate(rivals(name))
+    ]
+    await asyncio.gather(*race, *(story.client.tick(Workflow("subscription", name)) for name in names))
+    await story.clock.settle()
+
+    possible, events = every_order(tmp_path / "orders"), story.events()
+    assert len(possible) > 3
+    for name in names:
+        assert left_behind(story.world, events, name) in possible
+    numbers = [number for _, number in story.saw("invoice.issued", "invoice")]
+    assert numbers == [f"INV-{number:06}" for number in range(1, len(numbers) + 1)]
