@@ -75,7 +75,7 @@ def test_an_attempt_without_a_trace_is_abandoned_and_its_late_money_goes_back(li
     held_up.headers.replace_header("Authorization", paypal.requests[-1].headers["Authorization"])
     live.time.at = live.time.at.replace(hour=0)  # PayPal books it at last, under the time that it was sent.
     paypal.serve(held_up)
-    live.at("2027-02-10T17:00")
+    live.at("2027-02-10T12:30")
     assert (len(paypal.captured), live.differences()) == (2, [("given_up", "acme")])
     live.at("2027-02-12")
     assert [kind for kind, _ in payments(live)][3:] == ["succeeded", "returned"]
