@@ -90,14 +90,14 @@ def operations(world: World) -> dict[str, Callable[[], object]]:
     }
 
 
-def medians(calls: list[Callable[[], object]], turns: int) -> list[float]:
+def medians(calls: list[Callable[[], object]], turns: int, clock: Callable[[], float]) -> list[float]:
     """In turns, so that a busy moment weighs on both sizes alike."""
     spent: list[list[float]] = [[] for _ in calls]
     for _ in range(turns):
         for call, times in zip(calls, spent, strict=True):
-            began = time.perf_counter()
+            began = clock()
             call()
-            times.append(time.perf_counter() - began)
+            times.append(clock() - began)
     return [statistics.median(times) * 1000 for times in spent]
 
 
@@ -116,11 +116,13 @@ def peak_megabytes(world: World, kind: Format) -> float:
 
 def report(worlds: list[World], size: int, turns: int) -> None:
     small, middle, large = worlds
-    print(f"{'Median ms':30}{SMALL:>12,}{size:>12,}{'ratio':>8}")
+    print(f"{'Median ms':30}{SMALL:>12,}{size:>12,}{'ratio':>8}{'of CPU':>10}")
     of_small, of_large = operations(small), operations(large)
     for name in of_small:
-        few, many = medians([of_small[name], of_large[name]], turns)
-        print(f"{name:30}{few:12.2f}{many:12.2f}{many / few:8.2f}")
+        both = [of_small[name], of_large[name]]
+        few, many = medians(both, turns, time.perf_counter)
+        less, more = medians(both, turns, time.process_time)
+        print(f"{name:30}{few:12.2f}{many:12.2f}{many / few:8.2f}{more / less:10.2f}")
     print(f"\n{'Peak MB of Python memory':30}{STREAMING:>12,}{size:>12,}{'ratio':>8}{'µs a row':>10}")
     kinds: tuple[Format, ...] = ("csv", "xlsx")
     for kind in kinds:
