@@ -8,12 +8,13 @@ from models.feed import Result
 from models.payments import Attempt, Round
 
 
-def round_begun(world: World, account: str, target: str, key: str) -> Round | None:
-    """The round that a command with this key waits on, if the account or one of its invoices is behind it."""
+def round_begun(world: World, target: str, key: str, return_url: str) -> Round | None:
+    """The round that the command with this key opened. None if it needed none, or only joined one under way."""
     with reading(world) as tx:
         result = tx.find(Result, (target, key))
         round_ = tx.find(Round, result.round) if result and result.round else None
-    return round_ if round_ and (round_.account == account or target == f"account/{account}") else None
+    # One under way may be a manager's, for other accounts' invoices too.
+    return round_ if round_ and round_.return_url == return_url else None
 
 
 def authentication_url(world: World, round_: Round) -> str | None:

@@ -110,3 +110,18 @@ async def test_each_other_notice_opens_only_its_own_errand_until_that_is_done(si
     assert "There is nothing to pay" in (await site.open(site.mailed("suspended"))).text
     await story.at("2027-03-27")
     assert (await site.open(site.mailed("suspended"))).status == 403
+
+
+async def test_joining_a_managers_charge_shows_nothing_of_its_other_invoices(open_site):
+    site = await open_site({"autopay": {"consolidate": {"enabled": True}}})
+    story = site.story
+    await story.open_account(account="boss", email="bo@boss.test", method=card(token="pending"))
+    await story.open_account()
+    for account, managed in [("boss", {}), ("acme", {"managed_by": "boss"})]:
+        await story.do("update_account", account=account, auto_pay=True, consolidate=True, **managed)
+        await story.do("complete_service", account=account, id="1", service="visit")
+    owed = await site.open(site.link("pay"))
+    await story.at("2027-01-31T10:00")
+    assert "the payment of $25.00 went" in (await owed.submit("pay")).text
+    assert (await owed.get(f"payment?of=account/acme&key={owed.fields('pay')['key']}")).status == 404
+    assert sums(story) == []

@@ -97,12 +97,16 @@ async def place(visit: Visit, name: str, fields: dict[str, Any], key: str, *, ba
         return visit.go(back, problem=in_plain_words(refused))
     if name == "add_method":
         return visit.go(back, done="The payment method was added.")
-    round_ = await to_thread(round_begun, visit.world, visit.account.id, target, visit.command_key(key))
+    round_ = await to_thread(_own_round, visit, target, key)
     if round_ is None:
-        return visit.go(visit.home, done="Your seats were updated.")
+        return visit.go(back) if name == "pay_invoice" else visit.go(visit.home, done="Your seats were updated.")
     if bank := await to_thread(bank_page, visit, round_):
         return send_to(visit.request, bank)
     return send_to(visit.request, visit.url("payment", of=target, key=key))
+
+
+def _own_round(visit: Visit, target: str, key: str) -> Round | None:
+    return round_begun(visit.world, target, visit.command_key(key), visit.url("payment", of=target, key=key))
 
 
 def bank_page(visit: Visit, round_: Round) -> str | None:
@@ -119,8 +123,8 @@ async def catch_up(visit: Visit, round_: Round) -> None:
 
 @router.get("/payment")
 async def payment(visit: Payer) -> Response:
-    asked = (visit.world, visit.account.id, visit.values.get("of", ""), visit.command_key(visit.key))
-    if not asked[2].isprintable() or (round_ := await to_thread(round_begun, *asked)) is None:
+    target = visit.values.get("of", "")
+    if not target.isprintable() or (round_ := await to_thread(_own_round, visit, target, visit.key)) is None:
         raise not_found()
     if round_.state == "open":
         await catch_up(visit, round_)
@@ -137,5 +141,4 @@ def _outcome(visit: Visit, round_id: str) -> Response:
     if round_.refusal:
         page = "pay" if round_.order is None else "credits" if round_.order.credits else visit.home
         return visit.go(page, problem=in_plain_words(Refused(Code(round_.refusal), "The payment did not go through.")))
-    method = method if round_.account == visit.account.id else None
     return visit.show("paid", round=round_, invoices=invoices, method=method, subscription=subscription)
