@@ -7,7 +7,7 @@ import typer
 
 from activities.books.transaction import real_now
 from activities.gateways.sandbox import BEHAVIOURS
-from activities.listing import events_on_clock, last_position, list_clocks
+from activities.reads.listing import events_on_clock, last_position, list_clocks
 from activities.world import World
 from cli.flags import instant_in
 from cli.narration import money, print_events

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from activities.listing import list_events
+from activities.reads.listing import list_events
 from activities.world import World
 from cli.flags import instant_in
 from cli.narration import print_events

@@ -8,8 +8,8 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from activities import formats
-from activities.failures import FailedPayment, list_failed_payments
-from activities.listing import ListedAccount, ListedSubscription, list_accounts, list_invoices, list_subscriptions
+from activities.reads.failures import FailedPayment, list_failed_payments
+from activities.reads.listing import ListedAccount, ListedSubscription, list_accounts, list_invoices, list_subscriptions
 from activities.world import World
 from cli.narration import money, seats
 from cli.opening import open_world

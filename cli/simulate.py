@@ -73,7 +73,7 @@ def _tell(story: list[Entry]) -> None:
 
 def _keep_papers(world: "World", out: Path) -> str:
     from activities.documents import pdf_of
-    from activities.listing import list_documents
+    from activities.reads.listing import list_documents
 
     pdfs, mails = 0, sorted((world.settings.home / "mail").glob("*.eml"))
     for found in list_documents(world):

@@ -6,7 +6,7 @@ import signal
 import pytest
 from pypdf import PdfReader
 
-from activities import listing
+from activities.reads import listing
 from runtime import presence
 from runtime.processes import free_port
 

@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from activities.books.transaction import Transaction
-from activities.overview import subscriptions_of
+from activities.reads.overview import subscriptions_of
 from duebook.fields import ID_PATTERN, MAX_CREDITS, MAX_SEATS
 from models.invoices import Invoice
 from models.subscriptions import Subscription, latest_subscription

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends
 from starlette.responses import Response
 
 from activities.books.preview import next_invoice
-from activities.overview import Debt, debts_of
+from activities.reads.overview import Debt, debts_of
 from models.invoices import Invoice
 from models.subscriptions import Subscription
 from web.portal.paying import bank_page, catch_up, choices, pay_with_choice

@@ -10,7 +10,7 @@ from starlette.responses import Response
 
 from activities.attending import ask_now, authentication_url, round_begun
 from activities.gateways.hosted import SetupRequest
-from activities.overview import paid_in
+from activities.reads.overview import paid_in
 from duebook.addresses import Workflow
 from duebook.commands import COMMANDS, Purchase
 from duebook.errors import Code, Refused, Unavailable

@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from starlette.responses import Response
 
 from activities.books.preview import next_invoice, preview
-from activities.overview import seated, subscriptions_of
+from activities.reads.overview import seated, subscriptions_of
 from duebook.errors import Refused
 from models.subscriptions import Subscription
 from web.portal.baskets import own_subscription, products_for

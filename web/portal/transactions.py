@@ -8,8 +8,8 @@ from fastapi import APIRouter, Depends
 from starlette.responses import Response
 
 from activities.documents import pdf_of
-from activities.overview import history_of, next_payments
 from activities.reads import read_document
+from activities.reads.overview import history_of, next_payments
 from duebook.errors import Refused
 from models.invoices import CreditNote, Invoice
 from web.portal.details import Details, countries, details_of

@@ -16,7 +16,7 @@ from starlette.responses import RedirectResponse, Response
 
 from activities.books.transaction import Transaction, reading
 from activities.links import PAGE_OF, Admission, admit, signer, visit_of
-from activities.overview import credit_alert, debts_of
+from activities.reads.overview import credit_alert, debts_of
 from activities.world import World
 from duebook.commands import Command, parse_command
 from duebook.errors import Code, Refused

@@ -10,7 +10,7 @@ from sqlmodel import col, select
 
 from activities.books.status import life_of
 from activities.books.transaction import Transaction
-from activities.listing import paged
+from activities.reads.listing import paged
 from activities.world import World
 from duebook.money import Money
 from models.accounts import Account

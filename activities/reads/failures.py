@@ -9,7 +9,7 @@ from sqlmodel import col, select
 from activities.books.dunning import dunned_for
 from activities.books.status import dunning_of
 from activities.books.transaction import Transaction
-from activities.listing import paged
+from activities.reads.listing import paged
 from activities.world import World
 from duebook.money import Money
 from duebook.state import Status

@@ -1,4 +1,4 @@
-"""Reading one subscription, account or document from the books. No workflow is touched, and no lock taken."""
+"""Reading the books: no workflow is touched, and no lock taken. Here, one subscription, account or document."""
 
 from sqlmodel import select
 
