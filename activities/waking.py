@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from sqlalchemy import update
 from sqlmodel import col, select
 from temporalio.client import Client
+from temporalio.common import Priority
 
 from activities.world import World
 from duebook.addresses import TASK_QUEUE, Workflow
+from duebook.priority import BATCH, CUSTOMER
 from models.timing import Alarm
 
 PAGE = 200
@@ -19,9 +21,12 @@ async def wake(temporal: Client, workflows: Sequence[str]) -> None:
     limit = asyncio.Semaphore(AT_ONCE)
 
     async def wake_one(name: str) -> None:
+        # Most subscriptions that have to be started are paid up, and one that is not raises its own priority.
+        workflow = Workflow.parse(name)
+        priority = Priority(priority_key=BATCH if workflow.kind == "subscription" else CUSTOMER)
         async with limit:
             await temporal.start_workflow(
-                Workflow.parse(name).type, id=name, task_queue=TASK_QUEUE, start_signal="wake"
+                workflow.type, id=name, task_queue=TASK_QUEUE, start_signal="wake", priority=priority
             )
 
     await asyncio.gather(*map(wake_one, workflows))

@@ -8,9 +8,11 @@ from pathlib import Path
 from statistics import quantiles
 from tempfile import TemporaryDirectory
 
+from activities.logs import configure_logging
 from activities.settings import Settings
 from benchmarks.baseline_run import baseline_run
 from benchmarks.billing_run import Shape, billing_run
+from benchmarks.history import history_lengths
 from benchmarks.rig import Rig, Run
 from runtime.temporal_server import TemporalServer
 from tests.servers.postgres import PostgresServer
@@ -43,7 +45,6 @@ async def rates(rig: Rig, size: int) -> list[bool]:
         judge("With a 500 ms gateway, to an instant one", slow.rate / ours.rate, least=0.8),
         judge("payment_updated to active, p95 in s", quantiles(ours.rescues, n=20, method="inclusive")[-1], most=2),
         judge("A worker's memory, in MB", ours.megabytes, most=600),
-        judge("History events in the month's run", ours.history_events, most=60),
     ]
 
 
@@ -59,18 +60,25 @@ async def scale(rig: Rig, size: int) -> list[bool]:
     ]
 
 
+async def history(rig: Rig, years: int) -> list[bool]:
+    lengths = await history_lengths(await rig.namespace(), rig.folder / "history", years)
+    print(f"{len(lengths)} months: {min(lengths)} to {max(lengths)} events each, and {lengths[-1]} in the last")
+    return [judge(f"History events in a month, over {years} years", max(lengths), most=60)]
+
+
 async def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["rates", "scale"], help="run only this part")
+    parser.add_argument("part", nargs="?", choices=["rates", "scale", "history"], help="run only this part")
     parser.add_argument("--size", type=int, default=2000, help="renewals due at once; `scale` takes half of it")
+    parser.add_argument("--years", type=int, default=50, help="how long `history` lives")
     options = parser.parse_args()
+    configure_logging("warning")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     with TemporaryDirectory() as folder, TemporalServer(Settings()) as temporal, PostgresServer() as postgres:
         rig, met = Rig(temporal, postgres, Path(folder)), []
-        if options.part != "scale":
-            met += await rates(rig, options.size)
-        if options.part != "rates":
-            met += await scale(rig, options.size // 2)
+        for part, size in ((rates, options.size), (scale, options.size // 2), (history, options.years)):
+            if options.part in (None, part.__name__):
+                met += await part(rig, size)
     return 0 if all(met) else 1
 
 

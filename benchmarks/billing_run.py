@@ -21,9 +21,9 @@ from models.database import Database
 from models.schema import migrate
 from runtime.clocks import steer_method
 
-WARM_UP = 40
+WARM_UP = 60
 RESCUE_EVERY = 2.0
-_RECEIPTS = "SELECT count(*) FROM events WHERE position > :since AND type = 'notice.receipt' AND account LIKE 'due-%'"
+_RECEIPTS = "SELECT count(*) FROM events WHERE position > :since AND type = 'notice.receipt' AND account LIKE 'due%'"
 
 
 @dataclass(frozen=True)
@@ -63,32 +63,31 @@ class Batch:
 
     async def prepare(self, shape: Shape) -> datetime:
         await self.subscribe(["first"], None)
-        began = time.time()
         await self.subscribe([f"warm-{n}" for n in range(WARM_UP)], None)
-        subscribing = (time.time() - began) / WARM_UP
         await self.subscribe([f"late-{n}" for n in range(shape.rescues)], None, "declined")
         await self.wait_for("SELECT count(*) FROM notices WHERE state = 'sent'", 1 + WARM_UP + shape.rescues)
         for n in range(shape.rescues):
             steer_method(self.world, f"late-{n}", "visa", "ok")
-        if shape.in_books:
-            await self._enlarge(shape)
-        due = after(5 + 1.3 * shape.due * subscribing)
-        await self.subscribe([f"due-{n}" for n in range(shape.due)], due)
-        with self.world.db.engine.begin() as database:
-            database.execute(text("ANALYZE"))
+        starting = await self._copy("first", shape.in_books + WARM_UP, running=shape.running + WARM_UP)
+        due = after(5 + 1.5 * shape.due * starting)
+        await self.subscribe(["due"], due)
+        await self._copy("due", shape.due - 1, running=shape.due - 1)
         return due
 
-    async def _enlarge(self, shape: Shape) -> None:
+    async def _copy(self, model: str, copies: int, *, running: int) -> float:
+        """As an import does: straight into the books, and then woken. Gives the seconds that each took to start."""
         with self.world.db.engine.begin() as database:
-            pad(database, "first", subscriptions=shape.in_books, events=10 * shape.in_books)
+            pad(database, model, subscriptions=copies, events=10 * copies)
             database.execute(text("ANALYZE"))
-        await wake(self.temporal, [f"subscription/first.{n + 1}" for n in range(shape.running)])
+        began = time.time()
+        await wake(self.temporal, [f"subscription/{model}.{n + 1}" for n in range(running)])
 
         async def all_asleep() -> bool:
-            asleep = await self.temporal.count_workflows('BillingStatus = "active"')
-            return asleep.count >= shape.running + WARM_UP
+            asleep = f'BillingStatus = "active" AND BillingAccount STARTS_WITH "{model}."'
+            return (await self.temporal.count_workflows(asleep)).count == running
 
-        await until(all_asleep, every=2)
+        await until(all_asleep, every=0.25 if running < 100 else 1)
+        return (time.time() - began) / running
 
     async def rescue(self, run: Run, due: datetime, how_many: int, over: asyncio.Event) -> None:
         """On a fixed beat, so that a slow spell is sampled as often as a quick one."""
@@ -105,10 +104,6 @@ class Batch:
                 if over.is_set():
                     return
                 rescues.create_task(one(f"late-{n}"))
-
-    async def month_of_history(self) -> int:
-        first_run = 'WorkflowId = "subscription/due-0" AND ExecutionStatus = "ContinuedAsNew"'
-        return next(iter([run.history_length async for run in self.temporal.list_workflows(first_run)]), 0)
 
 
 async def billing_run(rig: Rig, shape: Shape) -> Run:
@@ -128,9 +123,8 @@ async def billing_run(rig: Rig, shape: Shape) -> Run:
         await measure(run, worker, due, all_mailed)
         over.set()
         await rescuing
-        charges = [each for each in world.sandbox.list_since(due) if str(each.account).startswith("due-")]
+        charges = [each for each in world.sandbox.list_since(due) if str(each.account).startswith("due")]
         if len({each.account for each in charges}) != len(charges) or len(charges) != shape.due:
             raise SystemExit(f"The gateway shows {len(charges)} charges for {shape.due} renewals.")
         run.last_charge = (max(each.at for each in charges) - due).total_seconds()
-        run.history_events = await batch.month_of_history()
         return run

@@ -1,4 +1,4 @@
-"""Making the books large, with copies of one account that has been through a renewal."""
+"""Making the books large, with copies of one account."""
 
 from sqlalchemy import Connection, text
 
@@ -10,7 +10,7 @@ _NAMES |= {"subscription", "paid_by", "method_serial", "reference"}
 
 
 def pad(database: Connection, model: str, *, subscriptions: int, events: int) -> None:
-    """The copies are named `MODEL.1` and so on, and are next due in a month."""
+    """The copies are named `MODEL.1` and so on, and are due when it is."""
     for name in _COPIED:
         columns = metadata.tables[name].columns
         values = (
@@ -23,12 +23,14 @@ def pad(database: Connection, model: str, *, subscriptions: int, events: int) ->
         copies = f"SELECT {', '.join(values)} FROM {name} t, generate_series(1, :copies) n WHERE t.{owner} = :model"
         names = ", ".join(f'"{column.name}"' for column in columns)
         database.execute(text(f"INSERT INTO {name} ({names}) {copies}"), {"copies": subscriptions, "model": model})
-    database.execute(text("INSERT INTO claims SELECT debt, paid_by FROM invoices ON CONFLICT DO NOTHING"))
+    database.execute(
+        text("INSERT INTO claims SELECT debt, id FROM attempts WHERE state = 'paid' ON CONFLICT DO NOTHING")
+    )
     more_events = """
         INSERT INTO events (position, id, at, type, cause, account, subscription, details)
         SELECT (SELECT max(position) FROM events) + n, e.id || '.' || n, e.at, e.type, e.cause,
                e.account || '.' || (1 + n % :copies), e.subscription || '.' || (1 + n % :copies), e.details
-        FROM events e, generate_series(1, :events) n WHERE e.account = :model AND e.type = 'invoice.issued'"""
+        FROM events e, generate_series(1, :events) n WHERE e.account = :model AND e.type = 'seats.changed'"""
     database.execute(text(more_events), {"copies": subscriptions, "events": events, "model": model})
     database.execute(text("UPDATE counters SET value = (SELECT max(position) FROM events) WHERE name = 'events'"))
 

@@ -36,7 +36,6 @@ class Run:
     """The peak resident memory of the worker and its PDF processes."""
     last_charge: float = 0
     rescues: list[float] = field(default_factory=list)
-    history_events: int = 0
 
     @property
     def rate(self) -> float:
