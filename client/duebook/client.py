@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any, Self, TypeVar
 from uuid import uuid4
@@ -15,6 +16,7 @@ from temporalio.service import RPCError, RPCStatusCode
 from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import Command
 from duebook.errors import BadInput, Code, Refused, Unavailable
+from duebook.presence import worker_shows_life
 from duebook.state import Answer, SubscriptionState, Upcoming
 
 DEFAULT_ADDRESS = "127.0.0.1:7233"
@@ -103,16 +105,12 @@ class Client:
             deserted.cancel()
 
     async def _deserted(self, workflow: Workflow, patience: timedelta) -> None:
-        """Returns once no worker answers for the workflow. One that is waiting on a slow gateway still does."""
-        handle = self.temporal.get_workflow_handle(workflow.id)
-        while True:
-            await asyncio.sleep(patience.total_seconds())
-            try:
-                await asyncio.wait_for(handle.query("state"), patience.total_seconds())
-            except (RPCError, TimeoutError):
-                return
-            except temporal.WorkflowQueryFailedError:
-                pass  # It took a worker to say so.
+        """Returns once no worker shows life. One that is busy, or waiting on a slow gateway, still does."""
+        seconds = patience.total_seconds()
+        with suppress(Unavailable):
+            await asyncio.sleep(seconds)
+            while await worker_shows_life(self.temporal, workflow.id, seconds):
+                await asyncio.sleep(seconds)
 
     async def signal(self, command: Command) -> None:
         """Hand a command over without waiting for it. It is durable once this returns, even with no worker running."""

@@ -2,15 +2,18 @@ import asyncio
 import subprocess
 import sys
 import zipfile
+from datetime import timedelta
 from importlib.metadata import distribution
 from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
+from temporalio.api.taskqueue.v1 import TaskQueue
+from temporalio.api.workflowservice.v1 import PollWorkflowTaskQueueRequest
 
 import duebook
-from duebook import Cancel, Code, Method, Refused, SetSeats, Status, Subscribe, SyncClient, Unavailable
-from duebook.addresses import Workflow
+from duebook import Cancel, Client, Code, Method, Refused, SetSeats, Status, Subscribe, SyncClient, Unavailable
+from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import COMMANDS
 from runtime.processes import free_port
 
@@ -72,6 +75,23 @@ async def test_threads_share_a_sync_client(story, temporal, temporal_server):
     with pytest.raises(Unavailable, match="closed"):
         billing.state("acme")
     assert story.captured == [("2027-01-01", "visa", "36.00")]
+
+
+async def test_patience_outlasts_a_worker_that_is_too_busy_to_answer_but_not_one_that_is_gone(temporal):
+    request = PollWorkflowTaskQueueRequest(
+        namespace=temporal.namespace, task_queue=TaskQueue(name=TASK_QUEUE), identity="busy"
+    )
+    client = Client(temporal, timeout=timedelta(hours=1), patience=timedelta(seconds=2))
+    sending, polls = asyncio.create_task(client.send(Cancel(subscription="acme"))), []
+    for _ in range(25):  # Longer than twice the patience, it asks for work and finishes none.
+        polls.append(asyncio.create_task(temporal.workflow_service.poll_workflow_task_queue(request)))
+        await asyncio.sleep(0.2)
+    waited_on = not sending.done()
+    for poll in polls:
+        poll.cancel()
+    assert waited_on
+    with pytest.raises(Unavailable, match="safe to repeat"):
+        await asyncio.wait_for(sending, 60)
 
 
 def test_a_temporal_that_is_not_there_is_named():
