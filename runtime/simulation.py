@@ -29,8 +29,10 @@ async def simulated(scenario: Scenario, settings: Settings) -> AsyncIterator["Re
         # These take about as long to load as the server does to start.
         from temporalio.client import Client
 
+        from runtime.core_logs import relay_core_logs
         from runtime.rehearsal import rehearsing
 
+        relay_core_logs()
         await asyncio.to_thread(server.wait_ready)
         apart = settings.model_copy(update={"home": home, "database_url": None, "smtp_url": None})
         async with rehearsing(await Client.connect(server.address), apart, policy, scenario.steps[0][0]) as rehearsal:
