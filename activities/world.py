@@ -12,6 +12,7 @@ from activities.gateways.registry import open_gateways, sandbox_url
 from activities.gateways.sandbox import Sandbox
 from activities.settings import Settings
 from duebook.errors import Code, Refused
+from models.accounts import SANDBOX
 from models.database import Database
 from models.invoices import StoredLayout
 from models.schema import make_ready
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from activities.mail.transport import Transport
     from activities.paper.layout import Layout
     from activities.paper.printer import Printer
-
-SANDBOX = "sandbox"
 
 
 class World:

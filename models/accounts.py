@@ -10,6 +10,9 @@ from sqlmodel import Field, Session, SQLModel, col, select
 from duebook.fields import Address
 from models.columns import account_id, big, index_where, instant, stored, word
 
+SANDBOX = "sandbox"
+"""The gateway of a method that moves no real money."""
+
 
 class Account(SQLModel, table=True):
     """Its row is also the lock on all that belongs to it."""

@@ -7,7 +7,7 @@ from sqlalchemy import Index, UniqueConstraint, bindparam
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.money import Money
-from models.accounts import Method
+from models.accounts import SANDBOX, Method
 from models.columns import account_id, big, index_where, instant, stored, word
 from rules.orders import Order
 from rules.value import Value
@@ -162,7 +162,7 @@ _DECLINES = (
     .where(Attempt.account == bindparam("account"), col(Attempt.state) == "declined", col(Attempt.kind) == "charge")
     .where(col(Attempt.decided_at) > bindparam("since"), Method.token == bindparam("token"))
     # Every sandbox card that behaves alike has the same token, so there the id tells them apart.
-    .where((col(Method.gateway) != "sandbox") | (col(Method.id) == bindparam("id")))
+    .where((col(Method.gateway) != SANDBOX) | (col(Method.id) == bindparam("id")))
 )
 
 

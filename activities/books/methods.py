@@ -7,12 +7,11 @@ from activities.books.lookups import named_account, named_subscription
 from activities.books.notices import notify
 from activities.books.rounds import failed_payments, retry_failed_payments
 from activities.books.transaction import Transaction
-from activities.world import SANDBOX
 from duebook import fields
 from duebook.commands import AddMethod, MakePrimary, PaymentUpdated, RemoveMethod
 from duebook.errors import Code, Refused
 from duebook.events import EventType
-from models.accounts import Account, Method, methods_of
+from models.accounts import SANDBOX, Account, Method, methods_of
 from models.columns import new_id
 from models.payments import rounds_paid_by
 from models.subscriptions import Subscription, live_subscriptions

@@ -17,11 +17,11 @@ from activities.gateways.news import (
     RefundFailed,
     Reversal,
 )
-from activities.world import SANDBOX, World
+from activities.world import World
 from duebook.errors import Unavailable
 from duebook.events import EventType
 from duebook.money import Money
-from models.accounts import Method
+from models.accounts import SANDBOX, Method
 from models.invoices import Invoice
 from models.news import ReportedReversal
 from models.payments import Attempt, Round

@@ -7,10 +7,11 @@ from activities.gateways.sandbox import Sandbox, SandboxSettings
 from activities.gateways.settings import PayPalSettings, StripeSettings
 from activities.settings import Settings
 from duebook.errors import BadInput, DuebookError
+from models.accounts import SANDBOX
 
 ENTRY_POINTS = "duebook.gateways"
 """Each names a function with no arguments, which gives a `Gateway`, or None when it is not configured."""
-_OURS = ("sandbox", "stripe", "paypal")
+_OURS = (SANDBOX, "stripe", "paypal")
 
 
 def open_gateways(settings: Settings) -> dict[str, Gateway]:
@@ -31,7 +32,7 @@ def open_gateways(settings: Settings) -> dict[str, Gateway]:
         taken.add(point.name)
         if gateway := _open_foreign(point):
             live[point.name] = gateway
-    return live or {"sandbox": Sandbox(_own_sandbox_url() or sandbox_url(settings))}
+    return live or {SANDBOX: Sandbox(_own_sandbox_url() or sandbox_url(settings))}
 
 
 def _own_sandbox_url() -> str | None:
