@@ -17,10 +17,12 @@ MODULES = {
     "cli.dev": ("dev",),
     "cli.simulate": ("simulate",),
     "cli.worker": ("worker",),
-    "cli.serve": ("serve", "webhooks"),
+    "cli.serve": ("serve",),
+    "cli.webhooks": ("webhooks",),
     "cli.migrate": ("migrate",),
     "cli.recovery": ("reconcile", "recover"),
-    "cli.moving": ("import", "export"),
+    "cli.importing": ("import",),
+    "cli.exporting": ("export",),
     "cli.explain": ("explain",),
     "cli.sms": ("sms",),
     "cli.show": ("show",),
@@ -80,7 +82,10 @@ def _dispatch(arguments: list[str]) -> int:
         return end.exit_code
     except typer.TyperException as error:
         message = error.format_message()
-        complain(message if message.startswith("Usage:") else f"{message.rstrip()} See `duebook {name} --help`.")
+        if not message.startswith("Usage:"):
+            sentence = " ".join(message.split())
+            message = f"{sentence}{'' if sentence.endswith(('.', '?', '?)')) else '.'} See `duebook {name} --help`."
+        complain(message)
         return WRONG_CALL
     return DONE
 

@@ -24,6 +24,10 @@ _LABELS = {
 }
 
 
+def register(app: typer.Typer) -> None:
+    app.command()(export)
+
+
 def export(
     what: Annotated[What, typer.Argument()],
     month: Annotated[str | None, typer.Option(metavar="2027-03", help="One month, in UTC.")] = None,

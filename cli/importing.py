@@ -25,6 +25,10 @@ QUIET_SECONDS = 10
 """Where no bar can be shown, as in a log, a line says this often how far it is."""
 
 
+def register(app: typer.Typer) -> None:
+    app.command("import")(import_)
+
+
 def import_(
     file: Annotated[str | None, typer.Argument(help="CSV or XLSX; - is standard input.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what the file says. Needs no server.")] = False,

@@ -1,0 +1,120 @@
+"""`duebook webhooks`."""
+
+from datetime import timedelta
+from typing import Annotated
+
+import typer
+
+from activities.webhooks import endpoints
+from cli.opening import open_world
+from cli.output import AsJson, Styled, note, print_json, print_table, say
+from duebook.fields import rfc3339
+from models.webhooks import Endpoint
+
+Name = Annotated[str, typer.Argument(metavar="ID", help="Your own name for the endpoint.")]
+
+
+def register(app: typer.Typer) -> None:
+    webhooks = typer.Typer(help="Send events to your own services.", no_args_is_help=True)
+    webhooks.command()(add)
+    webhooks.command("list")(list_)
+    webhooks.command()(rotate)
+    webhooks.command()(replay)
+    webhooks.command()(remove)
+    app.add_typer(webhooks, name="webhooks")
+
+
+def add(
+    name: Name,
+    url: Annotated[str, typer.Argument(help="Where to post events.")],
+    types: Annotated[
+        list[str] | None, typer.Option("--type", help="Only these, such as 'invoice.*'. May be repeated.")
+    ] = None,
+    after: Annotated[int | None, typer.Option(help="Start after this position of the feed, and not from now.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Add an endpoint, and print its signing secret."""
+    patterns = [pattern.strip() for given in types or () for pattern in given.split(",")]
+    with open_world(create=False) as world:
+        endpoint = endpoints.add_endpoint(world, name, url, patterns, after=after)
+    _print_secret(endpoint, f"Events after position {endpoint.position} go to {name}. Its secret:", as_json)
+
+
+def list_(as_json: AsJson = False) -> None:
+    """List the endpoints, and how far each has got."""
+    with open_world(create=False) as world:
+        found, last = endpoints.list_endpoints(world)
+    if as_json:
+        for endpoint in found:
+            print_json(_record(endpoint) | {"behind": last - endpoint.position})
+        return
+    rows = [
+        (each.id, _state(each), each.position, last - each.position, " ".join(each.types), each.url, _trouble(each))
+        for each in found
+    ]
+    if not print_table(
+        ("ID", "State", "Position", "Behind", "Types", "URL", "Fault"), rows, right=("Position", "Behind")
+    ):
+        note("There are no endpoints; `duebook webhooks add ID URL` adds one.")
+
+
+def rotate(
+    name: Name,
+    hours: Annotated[int, typer.Option(min=0, max=720, help="How long the old secret signs too.")] = 24,
+    as_json: AsJson = False,
+) -> None:
+    """Give an endpoint a new secret, and print it."""
+    with open_world(create=False) as world:
+        endpoint = endpoints.rotate_secret(world, name, timedelta(hours=hours))
+    _print_secret(endpoint, f"The old secret of {name} signs too for {hours} h. The new one:", as_json)
+
+
+def replay(
+    name: Name,
+    after: Annotated[int | None, typer.Option(help="Send everything after this position; 0 is the whole feed.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Try an endpoint now, even a disabled one: from where it stands, or from another position."""
+    with open_world(create=False) as world:
+        endpoint = endpoints.replay(world, name, after=after)
+    if as_json:
+        print_json(_record(endpoint))
+    else:
+        say(f"Events after position {endpoint.position} go to {name}.")
+
+
+def remove(name: Name, as_json: AsJson = False) -> None:
+    """Remove an endpoint."""
+    with open_world(create=False) as world:
+        endpoints.remove_endpoint(world, name)
+    if as_json:
+        print_json({"id": name, "state": "removed"})
+    else:
+        say(f"Removed {name}.")
+
+
+def _print_secret(endpoint: Endpoint, remark: str, as_json: bool) -> None:
+    if as_json:
+        print_json(_record(endpoint) | {"secret": endpoint.secret})
+    else:
+        note(remark)
+        say(endpoint.secret)
+
+
+def _record(endpoint: Endpoint) -> dict[str, object]:
+    shown = {name: getattr(endpoint, name) for name in ("id", "url", "types", "position", "fault", "failing_since")}
+    return shown | {"state": _state(endpoint)[0], "next_try": endpoint.try_at if endpoint.fault else None}
+
+
+def _state(endpoint: Endpoint) -> Styled:
+    if endpoint.try_at is None:
+        return "disabled", "bad"
+    return ("failing", "warn") if endpoint.fault else ("active", "good")
+
+
+def _trouble(endpoint: Endpoint) -> str | None:
+    return (
+        f"{endpoint.fault}; next try {rfc3339(endpoint.try_at)}"
+        if endpoint.fault and endpoint.try_at
+        else endpoint.fault
+    )
