@@ -1,10 +1,7 @@
 """An account's SMS log, by the page or as a spreadsheet."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack
 from datetime import date
-from tempfile import TemporaryFile
-from typing import Annotated, BinaryIO
+from typing import Annotated
 
 from fastapi import FastAPI, Query
 from fastapi.responses import StreamingResponse
@@ -17,6 +14,7 @@ from duebook.fields import Instant, SmsStatus, Text, Token
 from duebook.state import Reading
 from web.api.reads import MAX_PAGE_SIZE, PAGE_SIZE, READ
 from web.api.requests import Parameters, PathId
+from web.downloads import spreadsheet_download
 
 
 class Message(Reading):
@@ -72,17 +70,6 @@ def add_sms(app: FastAPI, world: World) -> None:
     @app.get("/v1/accounts/{account}/sms/export", response_class=StreamingResponse, responses={200: files}, **READ)
     def export_sms_log(account: PathId, query: Annotated[ExportQuery, Query()]) -> StreamingResponse:
         """The whole filtered log."""
-        # It is written out first, so that a failure is an error and never a file that looks whole.
-        with ExitStack() as on_failure:
-            file = on_failure.enter_context(TemporaryFile())
-            export_sms(world, account, query.wanted, file, query.format)
-            on_failure.pop_all()
-        name = f'attachment; filename="sms-{account}.{query.format}"'
-        headers = {"Content-Disposition": name, "Content-Length": str(file.tell())}
-        return StreamingResponse(_chunks(file), headers=headers, media_type=MEDIA_TYPES[query.format])
-
-
-def _chunks(file: BinaryIO) -> Iterator[bytes]:
-    with file:
-        file.seek(0)
-        yield from iter(lambda: file.read(262_144), b"")
+        return spreadsheet_download(
+            f"sms-{account}", query.format, lambda file: export_sms(world, account, query.wanted, file, query.format)
+        )

@@ -1,16 +1,14 @@
 """The SMS log and its export."""
 
-from collections.abc import Iterator
 from datetime import date
-from tempfile import TemporaryFile
-from typing import BinaryIO
 
 from fastapi import APIRouter
-from starlette.responses import Response, StreamingResponse
+from starlette.responses import Response
 
-from activities.files.spreadsheet import MEDIA_TYPES, Format
+from activities.files.spreadsheet import Format
 from activities.sms_log import HEADER, SmsFilter, SmsPage, export_sms, read_sms
 from duebook.errors import Code, Refused
+from web.downloads import spreadsheet_download
 from web.portal.visit import Administrator, Visit
 
 router = APIRouter()
@@ -38,18 +36,6 @@ def log(visit: Administrator) -> Response:
 @router.get("/sms/export")
 def export(visit: Administrator) -> Response:
     kind: Format = "csv" if visit.values.get("as") == "csv" else "xlsx"
-    # Written whole before it is sent, so that a failure cannot pass for a shorter log.
-    file = TemporaryFile()  # noqa: SIM115 (closed once it has been sent)
-    try:
-        export_sms(visit.world, visit.account.id, _filter(visit), file, kind)
-    except BaseException:
-        file.close()
-        raise
-    headers = {"Content-Disposition": f'attachment; filename="sms-log.{kind}"', "Content-Length": str(file.tell())}
-    return StreamingResponse(_chunks(file), media_type=MEDIA_TYPES[kind], headers=headers)
-
-
-def _chunks(file: BinaryIO) -> Iterator[bytes]:
-    with file:
-        file.seek(0)
-        yield from iter(lambda: file.read(262_144), b"")
+    return spreadsheet_download(
+        "sms-log", kind, lambda file: export_sms(visit.world, visit.account.id, _filter(visit), file, kind)
+    )
