@@ -22,6 +22,11 @@ def money(value: Money) -> str:
     return f"{'-' if value.minor < 0 else ''}{_symbol(value.currency)}{digits}"
 
 
+def cash(amount: str, currency: str) -> str:
+    """The same for a sum as JSON carries it."""
+    return money(Money.parse(amount, currency))
+
+
 def number(value: int) -> str:
     """`2,000`."""
     return format_decimal(value, locale=_ENGLISH)

@@ -5,12 +5,13 @@ from typing import Annotated
 
 import typer
 
+from activities import formats
 from activities.books.transaction import real_now
 from activities.gateways.sandbox import BEHAVIOURS
 from activities.reads.listing import events_on_clock, last_position, list_clocks
 from activities.world import World
 from cli.flags import instant_in
-from cli.narration import money, print_events
+from cli.narration import print_events
 from cli.opening import open_client, open_world, run, watched
 from cli.output import AsJson, note, print_json, print_table, say
 from cli.targets import AccountId, checked_id
@@ -129,7 +130,7 @@ def log(account: AccountId = None, as_json: AsJson = False) -> None:
         rows = (
             (
                 moment(datetime.fromisoformat(entry["at"])),
-                *(entry["type"].removeprefix("gateway."), money(entry["amount"], entry["currency"])),
+                *(entry["type"].removeprefix("gateway."), formats.cash(entry["amount"], entry["currency"])),
                 *(entry["account"], entry["method"], entry["reference"]),
             )
             for entry in entries

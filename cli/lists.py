@@ -11,7 +11,7 @@ from activities import formats
 from activities.reads.failures import FailedPayment, list_failed_payments
 from activities.reads.listing import ListedAccount, ListedSubscription, list_accounts, list_invoices, list_subscriptions
 from activities.world import World
-from cli.narration import money, seats
+from cli.narration import seats
 from cli.opening import open_world
 from cli.output import AsJson, counted, note, print_json, print_table, status
 from cli.targets import AccountId, checked_id
@@ -119,7 +119,7 @@ def print_subscriptions(rows: Iterable[ListedSubscription], *, indent: int = 0) 
             state = row.state
             held = [f"{seats({name: number})} at {row.prices[name]}" for name, number in state.seats.items()]
             until = state.period_end and formats.day(state.period_end) + (", then ends" if state.cancel_at else "")
-            due = money(state.amount_due, state.currency) if Decimal(state.amount_due) else ""
+            due = formats.cash(state.amount_due, state.currency) if Decimal(state.amount_due) else ""
             about = state.subscription, state.account, status(state.status), ", ".join(held), state.cycle
             yield (*about, until, due, (row.attention, "bad"))
 

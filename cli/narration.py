@@ -1,4 +1,4 @@
-"""Events as dated sentences."""
+"""Events as short dated lines, to be scanned by the hundred. `explain` has fuller sentences, which give reasons."""
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
@@ -6,7 +6,6 @@ from typing import Any
 
 from activities import formats
 from cli.output import Style, counted, print_json, say
-from duebook.money import Money
 
 Entry = Mapping[str, Any]
 """An event's JSON, or a line of the sandbox's log."""
@@ -102,10 +101,6 @@ def sentence(entry: Entry) -> tuple[str, Style]:
     return " ".join([kind, *(f"{name}={words[name]}" for name in entry if name not in _ENVELOPE)]), ""
 
 
-def money(amount: str, currency: str) -> str:
-    return formats.money(Money.parse(amount, currency))
-
-
 def seats(by_product: Mapping[str, int]) -> str:
     return ", ".join(f"{number:,} × {product}" for product, number in by_product.items() if number) or "no seats"
 
@@ -116,7 +111,7 @@ def _issued(entry: Entry) -> str:
     covers = f", {words['period_start']} – {words['period_end']}" if "period_start" in entry else ""
     if not covers and lines:
         covers = f": {lines[0]['description'] if len(lines) == 1 else counted(len(lines), 'line')}"
-    total = " + ".join(money(amount, currency) for currency, amount in totals.items())
+    total = " + ".join(formats.cash(amount, currency) for currency, amount in totals.items())
     return f"Invoice {entry['invoice']} for {total} ({entry['kind']}{covers})"
 
 
@@ -135,7 +130,7 @@ class _Words(dict[str, str]):
         if value is None:
             return "unknown"
         if name == "amount" and "currency" in entry:
-            return money(value, entry["currency"])
+            return formats.cash(value, entry["currency"])
         if name.endswith("_at") or name.startswith("period_"):
             return formats.day(datetime.fromisoformat(value))
         return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

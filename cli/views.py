@@ -5,7 +5,7 @@ from datetime import datetime
 from decimal import Decimal
 
 from activities import formats
-from cli.narration import money, seats
+from cli.narration import seats
 from cli.output import print_facts, print_table, say, status
 from duebook.state import AccountState, Preview, Quote, State, SubscriptionState, Upcoming
 
@@ -36,7 +36,7 @@ def _print_subscription(state: SubscriptionState) -> None:
             "Next period": f"{seats(state.next_seats)}, {state.next_cycle}" if changing else None,
             "Ends": moment(state.cancel_at),
             "Overdue since": moment(state.overdue_since),
-            "Due": (money(state.amount_due, state.currency), "warn") if owed else None,
+            "Due": (formats.cash(state.amount_due, state.currency), "warn") if owed else None,
         }
     )
 
@@ -74,8 +74,8 @@ def print_quote(quote: Quote, *, tax_label: str = "Tax") -> None:
         rows.append((line.description, dates, line.working or f"{line.quantity:,} × {line.unit_price}", line.amount))
     if quote.tax and Decimal(quote.tax):
         rows.append((tax_label, "", "", quote.tax))
-    rows = [(*row[:3], money(str(row[3]), quote.currency)) for row in rows]
-    rows.append((("Total", "bold"), "", "", (money(quote.total, quote.currency), "bold")))
+    rows = [(*row[:3], formats.cash(str(row[3]), quote.currency)) for row in rows]
+    rows.append((("Total", "bold"), "", "", (formats.cash(quote.total, quote.currency), "bold")))
     print_table(("Item", "Period", "Working", "Amount"), rows, right=["Amount"], indent=2)
 
 
@@ -88,7 +88,7 @@ def print_preview(preview: Preview) -> None:
     if later := preview.next_invoice:
         parts.append((f"Next invoice, on {formats.day(later.at)}" if later.at else "Next invoice", later))
     for title, quote in parts:
-        say(f"{title}: {money(quote.total, quote.currency)}", style="bold")
+        say(f"{title}: {formats.cash(quote.total, quote.currency)}", style="bold")
         if quote.lines:
             print_quote(quote)
     say("This is a preview: nothing was changed.", style="dim")

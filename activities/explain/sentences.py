@@ -1,9 +1,10 @@
-"""A sentence for each event."""
+"""A sentence for each event, with its reason, as `explain` tells it. The feed's short lines are in cli/narration.py."""
 
 from collections.abc import Callable
 from typing import Any
 
-from activities.explain.words import ATTENTION, COMMANDS, NOTICES, cash, listed, seats, spelled, when, who
+from activities.explain.words import ATTENTION, COMMANDS, NOTICES, listed, seats, spelled, when, who
+from activities.formats import cash
 from duebook.events import Event
 from duebook.events import EventType as Of
 

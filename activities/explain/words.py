@@ -5,7 +5,6 @@ from datetime import datetime
 
 from activities import formats
 from duebook.events import Event
-from duebook.money import Money
 from rules.documents import Bill, Line
 
 MAX_LINES = 25
@@ -78,10 +77,6 @@ def listed(items: Sequence[object]) -> str:
 
 def who(event: Event) -> str:
     return event.by or (f"The seller ({event.actor})" if event.actor else "The seller")
-
-
-def cash(amount: str, currency: str) -> str:
-    return formats.money(Money.parse(amount, currency))
 
 
 def when(instant: str) -> str:

@@ -3,6 +3,7 @@ import pytest
 from activities.explain.sentences import SENTENCES, sentence
 from activities.explain.story import explain
 from activities.mail.transport import Undelivered
+from cli import narration
 from duebook.errors import Refused
 from duebook.events import Event, EventType
 from tests.story import card
@@ -10,6 +11,7 @@ from tests.story import card
 SAMPLES = {
     **dict.fromkeys(("amount", "total", "tax", "price"), "12.00"),
     **dict.fromkeys(("suspends_at", "warns_at", "ends_at", "pay_at", "cancel_at"), "2027-02-10T10:00:00Z"),
+    **dict.fromkeys(("period_start", "period_end"), "2027-02-10T10:00:00Z"),
     **dict.fromkeys(("to", "invoices", "fields", "notices"), ("one", "two")),
     **{"currency": "USD", "totals": {"EUR": "0.80"}, "next_seats": {"meetings": 2}},
 }
@@ -25,6 +27,14 @@ def test_every_event_has_its_sentence(kind):
     assert told.endswith(".")
     assert "unknown" not in told
     assert kind in SENTENCES or told.startswith(kind.meaning)
+
+
+@pytest.mark.parametrize("kind", list(EventType))
+def test_each_event_has_a_line_in_the_feed_too(kind):
+    told = event(kind.value, subscription="acme", **{name: SAMPLES.get(name, "{x}.") for name in kind.fields})
+    line, _ = narration.sentence(told.payload())
+    assert not line.startswith(kind.value)
+    assert "unknown" not in line
 
 
 def test_an_event_of_a_later_release_is_still_told():
