@@ -8,7 +8,7 @@ import typer
 from activities import formats
 from activities.books.transaction import real_now
 from activities.gateways.sandbox import BEHAVIOURS
-from activities.reads.listing import events_on_clock, last_position, list_clocks
+from activities.reads.listing import events_on_clock, list_clocks
 from activities.world import World
 from cli.flags import instant_in
 from cli.narration import print_events
@@ -18,6 +18,7 @@ from cli.targets import AccountId, checked_id
 from cli.views import moment
 from duebook.errors import BadInput
 from duebook.fields import LAST_YEAR
+from models.feed import last_position
 from rules.calendar import parse_duration
 from runtime.clocks import TestClock, create_clock, steer_method
 
@@ -63,7 +64,8 @@ def advance(
         raise BadInput("Say how far with one of --to, --by and --next.")
     end = None if to is None else instant_in(to, "--to")
     with open_world(create=False) as world:
-        seen = last_position(world)
+        with world.db.read() as session:
+            seen = last_position(session)
         now, next_at = run(_advance(world, checked_id(name), end, by))
         if as_json:
             print_json({"clock": name, "now": now, "next_at": next_at})

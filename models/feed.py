@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from sqlalchemy import Index, bindparam, case, update
-from sqlmodel import Field, Session, SQLModel, col, select
+from sqlmodel import Field, Session, SQLModel, col, func, select
 
 from duebook.events import Event
 from duebook.state import State
@@ -78,6 +78,10 @@ def count(session: Session, name: str, how_many: int, *, at_least: int = 1) -> r
         session.connection().execute(_COUNTED, {"counter": name, "how_many": how_many, "least": at_least}).scalar_one()
     )
     return range(value - how_many + 1, value + 1)
+
+
+def last_position(session: Session) -> int:
+    return session.exec(select(func.max(EventRow.position))).one() or 0
 
 
 def event_id_at(session: Session, position: int) -> str | None:

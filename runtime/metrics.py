@@ -20,7 +20,7 @@ from activities.books.transaction import real_now
 from activities.messages import Attention
 from activities.world import World
 from models.accounts import Account
-from models.feed import EventRow
+from models.feed import EventRow, last_position
 from models.outbox import Notice
 from models.payments import Attempt
 from models.timing import Alarm, holds_in_force
@@ -100,7 +100,7 @@ def _webhook_backlog(session: Session) -> tuple[int, datetime | None]:
     slowest = session.exec(select(func.min(Endpoint.position))).one()
     if slowest is None:
         return 0, None
-    last = session.exec(select(func.max(EventRow.position))).one() or 0
+    last = last_position(session)
     first = session.exec(
         select(EventRow.at, Account.clock)
         .outerjoin(Account, col(Account.id) == EventRow.account)

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any, TypeVar
 
 from sqlalchemy.orm import aliased
-from sqlmodel import col, func, or_, select
+from sqlmodel import col, or_, select
 
 from activities.books.states import account_state, subscription_state
 from activities.books.transaction import Transaction, reading
@@ -128,11 +128,6 @@ def list_events(
 
 def list_clocks(world: World) -> Iterator[tuple[str, datetime]]:
     return paged(world, select(Clock), Clock.id, lambda _, row: (row[0].id, row[0].now))
-
-
-def last_position(world: World) -> int:
-    with world.db.read() as session:
-        return session.exec(select(func.max(EventRow.position))).one() or 0
 
 
 def events_on_clock(world: World, clock: str, *, after: int) -> Iterator[Event]:

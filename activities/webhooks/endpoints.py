@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from datetime import timedelta
 from fnmatch import fnmatchcase
 
-from sqlalchemy import func
 from sqlmodel import Session, select
 
 from activities.books.transaction import real_now
@@ -16,15 +15,11 @@ from activities.world import World
 from duebook.errors import BadInput, Code, Refused
 from duebook.events import EventType
 from duebook.fields import ID_PATTERN
-from models.feed import EventRow
+from models.feed import last_position
 from models.webhooks import Endpoint
 
 MAX_ENDPOINTS = 50
 OVERLAP = timedelta(hours=24)
-
-
-def last_position(session: Session) -> int:
-    return session.exec(select(func.max(EventRow.position))).one() or 0
 
 
 def add_endpoint(world: World, name: str, url: str, types: Sequence[str] = (), *, after: int | None = None) -> Endpoint:

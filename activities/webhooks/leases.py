@@ -10,11 +10,10 @@ from sqlalchemy import update
 from sqlmodel import col, select
 
 from activities.books.transaction import real_now
-from activities.webhooks.endpoints import last_position
 from activities.world import World
 from duebook.events import Event
 from models.columns import new_id
-from models.feed import events_after
+from models.feed import events_after, last_position
 from models.webhooks import Endpoint
 
 PAGE = 200
