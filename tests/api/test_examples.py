@@ -7,7 +7,8 @@ import pytest
 
 from activities.settings import Settings
 from runtime.temporal_program import find_temporal
-from tests.api.calling import KEY, eventually
+from tests.api.calling import KEY
+from tests.waiting import eventually
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMMANDS = {

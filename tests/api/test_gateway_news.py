@@ -11,9 +11,10 @@ from activities.world import World
 from duebook import Client
 from models.feed import events_after
 from runtime.workers import working
-from tests.api.calling import DOORS, PURCHASE, calling, eventually, new_books, problem
+from tests.api.calling import DOORS, PURCHASE, calling, problem
 from tests.fakes.paypal import FakePayPal
 from tests.fakes.stripe import FakeStripe
+from tests.waiting import eventually
 
 
 class Shop:
@@ -142,7 +143,7 @@ async def test_paypal_tells_of_a_refund_a_chargeback_and_a_cancelled_agreement(o
 
 @pytest.mark.parametrize("on_postgres", [False, True])
 async def test_a_dispute_won_and_a_refund_that_failed_leave_nothing_in_any_order(open_shop, request, on_postgres):
-    url = new_books(request.getfixturevalue("postgres")) if on_postgres else None
+    url = request.getfixturevalue("postgres").new_books() if on_postgres else None
     shop = await open_shop("stripe", database_url=url)
     await shop.subscribe()
     charge = shop.fake.captured[0]["id"]

@@ -16,7 +16,7 @@ from duebook import Client, Entitlement, OpenAccount
 from runtime.processes import free_port
 from runtime.temporal_server import TemporalServer
 from runtime.workers import working
-from tests.api.calling import DOORS, KEY, PURCHASE, calling, new_books, problem
+from tests.api.calling import DOORS, KEY, PURCHASE, calling, problem
 from tests.servers.postgres import PostgresServer
 from web.api.entitlements import open_entitlements
 
@@ -41,7 +41,7 @@ async def test_losing_temporal_stops_only_commands_and_losing_the_database_stops
     with (
         TemporalServer(Settings()) as server,
         PostgresServer() as postgres,
-        World(Settings(home=tmp_path, database_url=new_books(postgres), **DOORS)) as world,
+        World(Settings(home=tmp_path, database_url=postgres.new_books(), **DOORS)) as world,
     ):
         client, reads = await Client.connect(server.address), ["subscriptions/acme", "accounts/acme/access", "events"]
         async with calling(world, client) as api:
@@ -64,7 +64,7 @@ async def test_losing_temporal_stops_only_commands_and_losing_the_database_stops
 
 
 async def test_entitlement_outlives_a_pooler_that_loses_its_prepared_statement(postgres, tmp_path):
-    with World(Settings(home=tmp_path, database_url=new_books(postgres))) as world:
+    with World(Settings(home=tmp_path, database_url=postgres.new_books())) as world:
         with writing(world, "test", "open_account") as tx:
             carry_out(tx, OpenAccount(account="acme", email="ada@acme.test"), None)
         with closing(open_entitlements(world.db)) as reader:

@@ -25,8 +25,8 @@ from activities.world import World
 from cli.app import main
 from duebook import BadInput, Client, Event, EventType, OpenAccount
 from runtime.workers import working
-from tests.api.calling import eventually, new_books
 from tests.story import instant
+from tests.waiting import eventually
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -118,7 +118,7 @@ async def test_a_worker_delivers_what_standardwebhooks_verifies_while_another_en
 
 @pytest.mark.parametrize("on_postgres", [False, True])
 async def test_three_workers_deliver_each_event_once_and_in_order(tmp_path, request, receive, on_postgres):
-    url = new_books(request.getfixturevalue("postgres")) if on_postgres else None
+    url = request.getfixturevalue("postgres").new_books() if on_postgres else None
     with World(Settings(home=tmp_path, database_url=url)) as world:
         happen(world, 2)
         add_endpoint(world, "crm", (crm := receive()).url)

@@ -30,9 +30,7 @@ from tests.story import card, instant
 
 @pytest.fixture
 def books(postgres):
-    with closing(Database(url := postgres.new_database())) as database:
-        migrate(database)
-    return url
+    return postgres.new_books()
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "postgres"])

@@ -1,7 +1,7 @@
 """What a sender with nothing but Temporal's own client may rely on."""
 
 import asyncio
-import time
+from functools import partial
 
 import pytest
 from temporalio.api.common.v1 import Payload
@@ -16,7 +16,10 @@ from temporalio.service import RPCError
 
 from duebook.addresses import Workflow
 from duebook.commands import COMMANDS, AssignSeat
+from tests import waiting
 from tests.story import card, instant
+
+eventually = partial(waiting.eventually, seconds=60)
 
 PURCHASE = {"account": "acme", "email": "ada@acme.test", "seats": {"meetings": 3}, "method": card()}
 WHY = {"reason": "Asked"}
@@ -52,14 +55,6 @@ EVERY_COMMAND = [
     ("subscription", "refund_renewal", None),
     ("account", "delete_account", None),
 ]
-
-
-async def eventually(check):
-    give_up = time.monotonic() + 60
-    while not (found := await check() if asyncio.iscoroutinefunction(check) else check()):
-        assert time.monotonic() < give_up
-        await asyncio.sleep(0.02)
-    return found
 
 
 def start(temporal, kind, *arguments, name="acme", **how):

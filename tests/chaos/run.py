@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
@@ -19,10 +19,8 @@ from sqlmodel import col, func, select
 from activities.settings import Settings
 from activities.world import World
 from duebook.client import Client
-from models.database import Database
 from models.outbox import Notice
 from models.payments import Attempt
-from models.schema import migrate
 from runtime.processes import Child
 from runtime.search_attributes import ensure_search_attributes
 from runtime.temporal_server import TemporalServer
@@ -61,8 +59,7 @@ class Site:
         self.postgres = stack.enter_context(PostgresServer())
         self.temporal = stack.enter_context(TemporalServer(Settings(), data=folder / "temporal"))
         self.smtp = stack.enter_context(SmtpServer())
-        with closing(Database(url := self.postgres.new_database())) as database:
-            migrate(database)
+        url = self.postgres.new_books()
         environment = {
             "DUEBOOK_HOME": str(folder),
             "DUEBOOK_DATABASE_URL": url,

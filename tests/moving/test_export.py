@@ -9,8 +9,6 @@ from activities.exporting import invoices, transactions
 from activities.exporting.balance import balances
 from activities.exporting.table import Span, snapshot
 from activities.gateways.base import Outcome, Reply
-from models.database import Database
-from models.schema import migrate
 from tests.story import card, instant
 
 CONFIG = {
@@ -75,9 +73,7 @@ async def three_months(story, monkeypatch):
 async def test_the_books_add_up_month_by_month_and_agree_with_the_gateway(tell, request, monkeypatch, database):
     url = None
     if database == "postgres":
-        url = request.getfixturevalue("postgres").new_database()
-        migrate(books := Database(url))
-        books.close()
+        url = request.getfixturevalue("postgres").new_books()
     story = await tell(CONFIG, database_url=url)
     await three_months(story, monkeypatch)
     world = story.world

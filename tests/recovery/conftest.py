@@ -1,11 +1,9 @@
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 import pytest
 
 from activities.settings import Settings
 from activities.world import World
-from models.database import Database
-from models.schema import migrate
 from tests.fakes.paypal import FakePayPal
 from tests.fakes.stripe import FakeStripe
 from tests.recovery.office import Office, Time
@@ -25,9 +23,7 @@ def open_office(request, monkeypatch, tmp_path, printer):
             postgres = request.getfixturevalue("postgres") if database == "postgres" else None
             environment |= {"DUEBOOK_HOME": tmp_path, "DUEBOOK_SANDBOX_URL": f"sqlite:///{tmp_path / 'gateway.db'}"}
             if postgres:
-                environment["DUEBOOK_DATABASE_URL"] = postgres.new_database()
-                with closing(Database(environment["DUEBOOK_DATABASE_URL"])) as books:
-                    migrate(books)
+                environment["DUEBOOK_DATABASE_URL"] = postgres.new_books()
             if config:
                 environment["DUEBOOK_CONFIG"] = tmp_path / "billing.toml"
                 environment["DUEBOOK_CONFIG"].write_text(config)

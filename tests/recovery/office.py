@@ -1,8 +1,6 @@
 """Real books in real time, which a test can move. A plain loop stands in for Temporal where it is not the subject."""
 
-import asyncio
 import sqlite3
-import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from fnmatch import fnmatch
@@ -133,10 +131,3 @@ class Office:
 
     def differences(self, since=None):
         return [(each.kind, each.account) for each in differences(self.world, since)]
-
-
-async def eventually(condition, seconds=120):
-    give_up = time.monotonic() + seconds
-    while not await asyncio.to_thread(condition):
-        assert time.monotonic() < give_up, "it never came about"
-        await asyncio.sleep(0.1)

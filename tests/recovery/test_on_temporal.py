@@ -5,6 +5,7 @@ import base64
 import json
 import logging
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from uuid import uuid4
 
 import pytest
@@ -26,8 +27,10 @@ from runtime.clocks import steer_method
 from runtime.recover import recover
 from runtime.schedule import SCHEDULE, ensure_schedule
 from runtime.workers import working
-from tests.recovery.office import eventually
+from tests import waiting
 from tests.story import card
+
+eventually = partial(waiting.eventually, seconds=120)
 
 DAY = timedelta(days=1)
 RELEASE = commands.Release(all=True, reason="Caught up")

@@ -11,9 +11,7 @@ from activities.world import World
 from duebook.addresses import Workflow
 from duebook.client import Client
 from duebook.errors import Refused
-from models.database import Database
 from models.feed import EventRow
-from models.schema import migrate
 from models.timing import Alarm
 from models.webhooks import Endpoint
 from runtime.clocks import create_clock
@@ -33,9 +31,7 @@ def scrape(world):
 
 @pytest.mark.parametrize("database", ["sqlite", "postgres"])
 async def test_they_tell_what_needs_a_person_and_leave_test_clocks_out(database, request, temporal, tmp_path):
-    url = request.getfixturevalue("postgres").new_database() if database == "postgres" else None
-    if url:
-        migrate(Database(url))
+    url = request.getfixturevalue("postgres").new_books() if database == "postgres" else None
     client = Client(temporal)
 
     async def subscribe(name, token, **more):
@@ -96,7 +92,7 @@ def test_a_webhook_endpoint_that_lags_shows_and_no_query_reads_a_table_that_grow
 
 async def test_a_database_that_is_down_is_reported_and_not_raised(temporal, tmp_path):
     with PostgresServer() as server:
-        migrate(Database(url := server.new_database()))
+        url = server.new_books()
         with World(Settings(home=tmp_path, database_url=url)) as world:
             assert await readiness(world, None) == {"database": True, "temporal": False}
             assert scrape(world)["books_up"] == 1

@@ -15,6 +15,8 @@ from pathlib import Path
 
 import psycopg2
 
+from models.database import Database
+from models.schema import migrate
 from runtime.processes import LOOPBACK, Child, free_port
 
 USER = "duebook"
@@ -100,6 +102,12 @@ class PostgresServer:
         name = f"books_{next(self._numbers)}"
         self._execute(f"CREATE DATABASE {name}")
         return self._url(self.port, name)
+
+    def new_books(self) -> str:
+        """The URL of a new database that has Duebook's tables."""
+        with closing(Database(url := self.new_database())) as database:
+            migrate(database)
+        return url
 
     def dump(self, url: str) -> bytes:
         """A backup of one database, as `pg_dump` makes it."""
