@@ -72,7 +72,7 @@ class World:
 
     @cached_property
     def transport(self) -> "Transport":
-        from activities.mail.transport import open_transport
+        from activities.mail.opening import open_transport
 
         url = self.settings.smtp_url
         return open_transport(url.get_secret_value() if url else None, self.settings.home / "mail")

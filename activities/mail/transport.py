@@ -1,4 +1,4 @@
-"""Where mail goes: to an SMTP server, or to a folder of .eml files."""
+"""What takes a mail from us, and the simplest that does: a folder of .eml files."""
 
 import errno
 from contextlib import suppress
@@ -46,12 +46,3 @@ class Folder:
 
     def close(self) -> None:
         """Nothing is held open."""
-
-
-def open_transport(smtp_url: str | None, folder: Path) -> Transport:
-    """The server at `smtp_url`, or else the folder. Nothing is connected or created until the first mail."""
-    if not smtp_url:
-        return Folder(folder)
-    from activities.mail.smtp import Server, Smtp
-
-    return Smtp(Server.parse(smtp_url))

@@ -8,7 +8,8 @@ import trustme
 
 from activities.mail import smtp
 from activities.mail.compose import Composer
-from activities.mail.transport import Undelivered, open_transport
+from activities.mail.opening import open_transport
+from activities.mail.transport import Undelivered
 from activities.templates.samples import letter
 from duebook.errors import BadInput
 from tests.servers.smtp import SmtpServer
