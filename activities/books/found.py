@@ -1,6 +1,7 @@
 """Paying a round with money that moved before the books were restored, so that it does not move again."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from sqlmodel import col, select
 
@@ -90,5 +91,5 @@ def _method_of(tx: Transaction, round_: Round, found: Found) -> Method:
     if method := next((each for each in methods if is_named(found.method, each.id)), None):
         return method
     # It was stored after the backup, so its token is lost. A refund needs only the charge's reference.
-    lost = {"id": found.method or "unknown", "gateway": found.gateway, "kind": "card", "token": ""}
+    lost: dict[str, Any] = {"id": found.method or "unknown", "gateway": found.gateway, "kind": "card", "token": ""}
     return tx.add(Method(serial=new_id("mtd"), account=round_.account, state="gone", **lost))
