@@ -1,6 +1,7 @@
 """A subcommand for each command, made from its type."""
 
 import asyncio
+from contextlib import suppress
 from inspect import Parameter, Signature
 from typing import Annotated, Any
 from uuid import uuid4
@@ -10,13 +11,14 @@ import typer
 from cli.flags import command_from, flags_of
 from cli.opening import open_client, open_world, run, watched
 from cli.output import AsJson, note, print_json, say
-from cli.views import print_preview, print_state
+from cli.views import print_preview, print_state, print_steps
 from duebook.commands import COMMANDS, Command
 from duebook.errors import BadInput, Refused, Unavailable
-from duebook.state import Answer
+from duebook.state import Answer, SubscriptionState, Upcoming
 
 _Preview = Annotated[bool, typer.Option("--preview", help="Show what it would cost, and change nothing.")]
 _NoWait = Annotated[bool, typer.Option("--no-wait", help="Send it as a signal, which needs no running worker.")]
+_INVOICE_BECOMES = {"record_payment": " is paid", "void_invoice": " is void"}
 
 
 def register(app: typer.Typer, name: str) -> None:
@@ -85,13 +87,26 @@ def _send(command: Command, no_wait: bool, as_json: bool) -> None:
         say(("Sent.", "good"), "`duebook events` shows how it went, once a worker has taken it.")
     else:
         pending = ("Pending: the gateway has not decided yet. Duebook keeps asking it.", "warn")
-        say(pending if answer.outcome == "pending" else ("Done.", "good"), *_invoice(answer))
+        say(pending if answer.outcome == "pending" else ("Done.", "good"), *_invoice(command, answer))
         if answer.state:
             print_state(answer.state)
+        if isinstance(answer.state, SubscriptionState) and answer.state.status.overdue:
+            _print_deadlines(answer.state.subscription)
 
 
-def _invoice(answer: Answer) -> list[str]:
-    return [f"Invoice {answer.invoice}."] if answer.invoice else []
+def _invoice(command: Command, answer: Answer) -> list[str]:
+    return [f"Invoice {answer.invoice}{_INVOICE_BECOMES.get(command.do, '')}."] if answer.invoice else []
+
+
+def _print_deadlines(subscription: str) -> None:
+    async def forecast() -> list[Upcoming]:
+        return await (await open_client()).forecast(subscription)
+
+    # The command is done by now, and must not seem to have failed.
+    with suppress(Unavailable, Refused):
+        steps = run(forecast())
+        say("Unless it is paid", style="bold")
+        print_steps(steps)
 
 
 async def _deliver(command: Command, no_wait: bool) -> Answer | None:

@@ -141,10 +141,10 @@ def _first_steps(world: "World", url: str, *, own_key: bool) -> list[str]:
     return [
         *lines,
         f"{duebook} clock create try",
-        f"{duebook} subscribe acme --account acme --email ada@acme.test \\",
+        f"{duebook} subscribe zinc --email zoe@zinc.test \\",
         "    --seats meetings=3 --method visa --token ok --clock try",
-        f"{duebook} sandbox set acme visa declined",
+        f"{duebook} sandbox set zinc visa declined",
         f"{duebook} clock advance try --by 33d",
-        f"{duebook} explain acme",
-        f'curl -H "Authorization: Bearer {key}" {url}/v1/subscriptions/acme',
+        f"{duebook} explain zinc",
+        f'curl -H "Authorization: Bearer {key}" {url}/v1/subscriptions/zinc',
     ]

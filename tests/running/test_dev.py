@@ -38,9 +38,9 @@ def test_its_first_steps_work_as_printed_and_it_stops_clean_and_keeps_its_data(s
     again = start(*DUEBOOK, "dev", *flags(ports)).wait_for("Ctrl-C stops it.")
     assert "clock create" not in again.stdout
     runs = httpx.get(f"{web_ui}/api/v1/namespaces/default/workflows", trust_env=False).json()["executions"]
-    assert "subscription/acme" in [run["execution"]["workflowId"] for run in runs]
+    assert "subscription/zinc" in [run["execution"]["workflowId"] for run in runs]
     with httpx.Client(headers={"Authorization": f"Bearer {key}"}, trust_env=False, timeout=90) as http:
-        paid = http.post(f"{api}/v1/subscriptions/acme/payment_updated", json={"method": {"id": "new", "token": "ok"}})
+        paid = http.post(f"{api}/v1/subscriptions/zinc/payment_updated", json={"method": {"id": "new", "token": "ok"}})
         assert paid.json()["state"]["status"] == "active"
     children = descendants(again.popen.pid)
     assert again.stop() == 0
