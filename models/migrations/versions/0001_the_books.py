@@ -111,7 +111,7 @@ def upgrade() -> None:
         postgresql_where=sa.text("subscription IS NOT NULL"),
     )
     op.create_table(
-        "found",
+        "found_movements",
         sa.Column("gateway", sa.String(), nullable=False),
         sa.Column("reference", sa.String(), nullable=False),
         sa.Column("kind", sa.String(), nullable=False),
@@ -128,10 +128,10 @@ def upgrade() -> None:
         sa.Column("taken_by", sa.String(), nullable=True),
         sa.Column("problem", sa.String(), nullable=True),
         sa.Column("settled", sa.Boolean(), nullable=False),
-        sa.PrimaryKeyConstraint("gateway", "reference", name=op.f("pk_found")),
+        sa.PrimaryKeyConstraint("gateway", "reference", name=op.f("pk_found_movements")),
     )
-    op.create_index(op.f("ix_found_attempt"), "found", ["attempt"], unique=False)
-    op.create_index(op.f("ix_found_debt"), "found", ["debt"], unique=False)
+    op.create_index(op.f("ix_found_movements_attempt"), "found_movements", ["attempt"], unique=False)
+    op.create_index(op.f("ix_found_movements_debt"), "found_movements", ["debt"], unique=False)
     op.create_table(
         "holds",
         sa.Column("id", sa.String(), nullable=False),
@@ -183,14 +183,14 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("target", "key", name=op.f("pk_results")),
     )
     op.create_table(
-        "skipped",
+        "skipped_numbers",
         sa.Column("id", sa.String(), nullable=False),
         sa.Column("series", sa.String(), nullable=False),
         sa.Column("first", sa.BigInteger(), nullable=False),
         sa.Column("last", sa.BigInteger(), nullable=False),
         sa.Column("hold", sa.String(), nullable=False),
         sa.Column("restored_at", sa.DateTime(timezone=True), nullable=False),
-        sa.PrimaryKeyConstraint("id", name=op.f("pk_skipped")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_skipped_numbers")),
     )
     op.create_table(
         "webhook_endpoints",
