@@ -48,8 +48,8 @@ def load(world: World, visit: Visit) -> Standing:
 
 def _if_due(stay: Stay, step: Step) -> Agenda | None:
     agenda = stay.agenda()
-    due = agenda.next is not None and agenda.next.at <= stay.tx.now and agenda.next.same_as(step)
-    return agenda if due else None
+    due = agenda.due(stay.tx.now)
+    return agenda if due and due.same_as(step) else None
 
 
 def reach_milestone(world: World, turn: Turn) -> Standing:

@@ -16,7 +16,7 @@ START = datetime(2027, 1, 31, tzinfo=UTC)
 
 
 async def history_lengths(temporal: Client, home: Path, years: int) -> list[int]:
-    """The events of each run that went from one paid renewal to the next."""
+    """The events of each run that went from one advance notice to the next."""
     async with rehearsing(
         temporal, Settings(home=home, database_url=None, smtp_url=None), load_policy(), START
     ) as life:

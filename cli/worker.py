@@ -1,6 +1,7 @@
 """`duebook worker`."""
 
 import asyncio
+import gc
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING, Annotated
@@ -54,6 +55,9 @@ async def _work(settings: "Settings", host: str, port: int | None) -> None:
             await stack.enter_async_context(answering_probes(world, temporal, host=host, port=port))
         where = {"temporal": temporal.service_client.config.target_host, "namespace": temporal.namespace}
         log.info("worker started", **where, books=world.db.place, gateways=sorted(world.gateways))
+        # What is loaded by now stays for good, and the collector would go over all of it again and again.
+        gc.freeze()
+        gc.set_threshold(20_000, 5, 5)
         try:
             await asyncio.Future()
         finally:

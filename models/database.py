@@ -75,6 +75,7 @@ def _postgres(url: URL, connections: int) -> Engine:
         pool_size=connections,
         max_overflow=connections,
         pool_pre_ping=True,
+        pool_use_lifo=True,  # A few busy connections keep their caches warm.
         hide_parameters=True,
         connect_args={"connect_timeout": CONNECT_SECONDS, "application_name": "duebook", "client_encoding": "utf8"},
     )

@@ -12,7 +12,7 @@ from models.columns import big, instant, stored, word
 class Found(SQLModel, table=True):
     """Money that a gateway moved for us after the backup. It pays its debt in place of a new attempt."""
 
-    __tablename__ = "found"
+    __tablename__ = "found_movements"
 
     gateway: str = Field(primary_key=True)
     reference: str = Field(primary_key=True)
@@ -44,7 +44,7 @@ class Found(SQLModel, table=True):
 class Skipped(SQLModel, table=True):
     """Numbers that may have been used after the backup, and so are never given out. The range may be empty."""
 
-    __tablename__ = "skipped"
+    __tablename__ = "skipped_numbers"
 
     id: str = Field(primary_key=True)
     series: str

@@ -26,9 +26,9 @@ from workflows.sweep import Sweep
 
 WORKFLOWS = (Subscription, Account, Seller, Record, Sweep)
 MAIL_THREADS = 2
-TRANSACTIONS = 4
-WORKFLOW_TASKS = 16
-"""Both are few, so that a backlog stays on the server, which serves it by priority, and not in here, which cannot."""
+TRANSACTIONS = 3
+WORKFLOW_TASKS = 6
+"""Both are few, so that a backlog stays on the server, which serves it by priority. A worker cannot."""
 GRACE = timedelta(seconds=15)
 """On shutdown, how long activities get to finish: longer than a gateway call."""
 
@@ -46,7 +46,10 @@ async def working(temporal: Client, world: World) -> AsyncIterator[None]:
     temporal = Client(**{**temporal.config(), "data_converter": CONVERTER})  # type: ignore[arg-type]
     threads = world.settings.threads
     sweep, send_left_notices = sweep_activities(world)
-    with ThreadPoolExecutor(threads + TRANSACTIONS, "billing") as billing, ThreadPoolExecutor(MAIL_THREADS, "mail") as mail:
+    with (
+        ThreadPoolExecutor(threads + TRANSACTIONS, "billing") as billing,
+        ThreadPoolExecutor(MAIL_THREADS, "mail") as mail,
+    ):
         money = Worker(
             temporal,
             task_queue=TASK_QUEUE,

@@ -26,6 +26,8 @@ UNTIL_IT_WORKS = RetryPolicy(
 BOOKS_TIMEOUT = timedelta(seconds=60)
 GATEWAY_TIMEOUT = timedelta(seconds=20)
 MAIL_TIMEOUT = timedelta(minutes=10)
+LONGEST_PAUSE = timedelta(milliseconds=200)
+"""A longer wait before a retry becomes a timer, so that it does not hold one of the worker's few slots."""
 SHORTEST_TIMER = timedelta(milliseconds=100)
 """Keeps the loop from spinning when a worker's clock is behind the server's."""
 
@@ -191,7 +193,7 @@ class Loop(Inbox):
             result_type=result,
             start_to_close_timeout=BOOKS_TIMEOUT,
             retry_policy=UNTIL_IT_WORKS,
-            local_retry_threshold=timedelta(seconds=5),
+            local_retry_threshold=LONGEST_PAUSE,
             summary=label,
         )
 

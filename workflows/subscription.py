@@ -22,7 +22,7 @@ class Subscription(Loop):
     @workflow.init
     def __init__(self, *arguments: Any) -> None:
         super().__init__(arguments)
-        self.renewed = self.ever_live = False
+        self.renewed = self.told_its_story = self.ever_live = False
         given = arguments and arguments[0] is not None
         self.purchase = self.enqueue("start", "subscribe", arguments) if given else None
 
@@ -34,6 +34,7 @@ class Subscription(Loop):
             await self._fail_if_never_bought()
 
     async def take(self, step: Step) -> None:
+        self.told_its_story |= self.renewed and step.do in (Do.ADVANCE_NOTICE, Do.RENEW)
         match step.do:
             case Do.ADVANCE_NOTICE:
                 await self.on_books(OnBooks.ANNOUNCE_RENEWAL, step)
@@ -60,8 +61,11 @@ class Subscription(Loop):
                 await super().take(step)
 
     def wants_new_run(self) -> bool:
-        """Once for each paid period, so that a history stays short and tells one month's story."""
-        return (self.renewed and self._paid_up and not self.standing.attention) or super().wants_new_run()
+        """Once for each paid period, but only when the next is announced.
+
+        Until then the Web UI still shows how this one was paid, and a billing run is spared the cost.
+        """
+        return (self.told_its_story and self._paid_up and not self.standing.attention) or super().wants_new_run()
 
     def wanted_priority(self) -> int:
         """A customer who is overdue is about to pay, and must not queue behind other people's renewals."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import islice
 
 from sqlmodel import col, select
@@ -41,6 +42,9 @@ class Agenda:
     @property
     def forecast(self) -> list[Step]:
         return self.unroll()[:FORECAST_STEPS]
+
+    def due(self, now: datetime) -> Step | None:
+        return self.next if self.next and self.next.at <= now else None
 
     @property
     def finished(self) -> bool:

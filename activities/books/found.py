@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sqlalchemy import bindparam
 from sqlmodel import col, select
 
 from activities.books.attention import ask_for_a_person
@@ -16,11 +17,13 @@ from models.invoices import Invoice
 from models.payments import Attempt, Claim, Round
 from models.restores import Found
 
+_named = select(Found).where((col(Found.debt) == bindparam("debt")) | (col(Found.debt) == bindparam("digest")))
+_waiting = _named.where(Found.kind == bindparam("kind"), col(Found.taken_by).is_(None), ~col(Found.settled))
+_WAITING = _waiting.order_by(col(Found.at), Found.reference)
+
 
 def found_for(tx: Transaction, debt: str, kind: str = "charge") -> Sequence[Found]:
-    named = select(Found).where(col(Found.debt).in_([debt, digest(debt)]), Found.kind == kind)
-    waiting = named.where(col(Found.taken_by).is_(None), ~col(Found.settled))
-    return tx.session.exec(waiting.order_by(col(Found.at), Found.reference)).all()
+    return tx.session.exec(_WAITING, params={"debt": debt, "digest": digest(debt), "kind": kind}).all()
 
 
 def already_moved(tx: Transaction, round_: Round) -> Found | None:

@@ -47,7 +47,11 @@ def settle_rounds(tx: Transaction) -> None:
 
 
 def invoices_of(tx: Transaction, round_: Round) -> list[Invoice]:
-    return [] if round_.purpose in ("purchase", "fee", "refund") else invoices_in(tx.session, round_.id)
+    return (
+        []
+        if round_.purpose in ("purchase", "fee", "refund")
+        else list(map(tx.keep, invoices_in(tx.session, round_.id)))
+    )
 
 
 def next_method(tx: Transaction, round_: Round) -> Method | None:
@@ -82,7 +86,7 @@ def _first_usable(tx: Transaction, round_: Round) -> Method | None:
     if round_.only:
         methods = [method for method in [tx.row(Method, round_.only)] if method.state in ("trial", "stored")]
     else:
-        methods = methods_of(tx.session, tx.account(round_.account))
+        methods = list(map(tx.keep, methods_of(tx.session, tx.account(round_.account))))
     if round_.purpose == "fee":
         methods.sort(key=lambda method: method.kind != "paypal")
     for method in methods:

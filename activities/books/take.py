@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlmodel import col, select
 
-from activities.books.agenda import Agenda
+from activities.books.agenda import Agenda, agenda_of
 from activities.books.handlers import carry_out
 from activities.books.settle import REFUSALS
 from activities.books.transaction import Transaction
@@ -28,6 +28,7 @@ from models.payments import Origin, Round
 from models.timing import Alarm
 
 UNKEYED = "delivery"
+OTHERS_CHECKED = 20
 
 
 class OthersFirst(DuebookError):
@@ -64,22 +65,20 @@ def _take(stay: Stay, message: Message, command: Command, *, patient: bool) -> S
     tx, agenda = stay.tx, stay.agenda()
     account = account_for(stay, command, agenda)
     result = _earlier_result(tx, message, command)
-    if result is None and not _is_due(stay, agenda):
+    if result is None and not agenda.due(tx.now):
         if patient and not isinstance(command, OnHolds):
             _wait_for_others(tx)
         result = _apply(tx, message, command, account)
     return _reply(stay, result)
 
 
-def _is_due(stay: Stay, agenda: Agenda) -> bool:
-    return agenda.next is not None and agenda.next.at <= stay.tx.now
-
-
 def _wait_for_others(tx: Transaction) -> None:
     due = select(Alarm.workflow).where(col(Alarm.account).in_(tx.accounts), col(Alarm.next_at) <= tx.now)
     others = due.where(Alarm.workflow != tx.workflow, ~col(Alarm.workflow).startswith("record/"))
-    if tx.accounts and (other := tx.session.exec(others.limit(1)).first()):
-        raise OthersFirst(f"Waiting for {other}, which has a step due.")
+    for other in tx.session.exec(others.limit(OTHERS_CHECKED)).all() if tx.accounts else ():
+        # An alarm is also due when its workflow has only to read the books again, which nobody need wait for.
+        if agenda_of(tx, Workflow.parse(other)).due(tx.now):
+            raise OthersFirst(f"Waiting for {other}, which has a step due.")
 
 
 def _key(message: Message, command: Command) -> tuple[str, str]:
@@ -139,7 +138,7 @@ def _reply(stay: Stay, result: Result | None) -> Standing:
     tx, agenda = stay.tx, stay.conclude()
     if result and result.code:
         return stay.standing(agenda).but(reply=Refusal(code=Code(result.code), message=result.message or ""))
-    if result is None or (not result.answered and _is_due(stay, agenda)):
+    if result is None or (not result.answered and agenda.due(tx.now)):
         return stay.standing(agenda)
     round_ = tx.row(Round, result.round) if result.round else None
     serial = result.invoice or (round_ and round_.invoice)

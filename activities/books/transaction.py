@@ -104,7 +104,10 @@ class Transaction:
         values = key if isinstance(key, tuple) else (key,)
         row = self.session.identity_map.get(self.session.identity_key(table, values))
         if row is None:
-            row = self.session.exec(_by_key(table), params={f"key{n}": value for n, value in enumerate(values)}).first()
+            # Only a new row of this table could change the answer; for anything else the writes can wait, and merge.
+            flushing = {"autoflush": any(isinstance(new, table) for new in self.session.new)}
+            keys = {f"key{n}": value for n, value in enumerate(values)}
+            row = self.session.exec(_by_key(table), params=keys, execution_options=flushing).first()
         return None if row is None else self.keep(row)
 
     def keep(self, row: Row) -> Row:

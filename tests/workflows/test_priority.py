@@ -23,7 +23,7 @@ async def reaches(handle, status, priority):
             await asyncio.sleep(0.05)
 
 
-async def test_priority_follows_the_status_across_runs(temporal, tmp_path):
+async def test_priority_follows_the_status(temporal, tmp_path):
     client, handle = Client(temporal), temporal.get_workflow_handle("subscription/acme")
     with World(Settings(home=tmp_path)) as world:
         async with working(temporal, world):
@@ -34,4 +34,4 @@ async def test_priority_follows_the_status_across_runs(temporal, tmp_path):
             assert await reaches(handle, "grace", CUSTOMER) == first_run
             steer_method(world, "acme", "visa", "ok")
             await client.send(PaymentUpdated(subscription="acme"))
-            assert await reaches(handle, "active", BATCH) != first_run
+            assert await reaches(handle, "active", BATCH) == first_run
