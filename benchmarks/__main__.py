@@ -36,11 +36,13 @@ def judge(measure: str, figure: float, *, least: float | None = None, most: floa
 async def rates(rig: Rig, size: int) -> list[bool]:
     floor = report("Floor", await baseline_run(rig, "Floor", size))
     ours = report("Duebook", await billing_run(rig, Shape(size, rescues=max(size // 20, 2))))
+    # A shared machine's speed drifts, so the floor is taken on both sides of the run.
+    after = report("Floor again", await baseline_run(rig, "Floor", size))
     plain = report("Plain design", await baseline_run(rig, "Plain", size))
     slow = report("Duebook, 500 ms gateway", await billing_run(rig, Shape(size, max(size // 20, 2), latency=0.5)))
     print(f"{len(ours.rescues)} rescues: {min(ours.rescues):.2f} s to {max(ours.rescues):.2f} s")
     return [
-        judge("Renewals a second, to the floor", ours.rate / floor.rate, least=0.25),
+        judge("Renewals a second, to the floor", 2 * ours.rate / (floor.rate + after.rate), least=0.25),
         judge("Renewals a second, to the plain design", ours.rate / plain.rate, least=1),
         judge("With a 500 ms gateway, to an instant one", slow.rate / ours.rate, least=0.8),
         judge("payment_updated to active, p95 in s", quantiles(ours.rescues, n=20, method="inclusive")[-1], most=2),

@@ -7,7 +7,7 @@ import structlog
 from sqlalchemy import bindparam
 from sqlmodel import col, select
 
-from activities.books.agenda import Agenda, account_behind, agenda_of
+from activities.books.agenda import FORECAST_STEPS, Agenda, account_behind, agenda_of
 from activities.books.attempts import hand_over
 from activities.books.holds import check_not_restored
 from activities.books.settle import settle_rounds
@@ -72,7 +72,8 @@ class Stay:
             account=agenda.account.id if agenda.account else None,
             state=state,
             next=agenda.next,
-            forecast=tuple(agenda.forecast),
+            # With a step due, another standing follows at once, so the far milestones are not worth working out.
+            forecast=tuple(agenda.ahead[:FORECAST_STEPS] if agenda.due(tx.now) else agenda.forecast),
             attention=agenda.attention,
             on_test_clock=tx.clock is not None,
             finished=agenda.finished,

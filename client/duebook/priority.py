@@ -3,7 +3,6 @@
 from contextlib import suppress
 from datetime import timedelta
 
-from google.protobuf.field_mask_pb2 import FieldMask
 from temporalio.api.common.v1 import Priority, WorkflowExecution
 from temporalio.api.workflow.v1 import WorkflowExecutionOptions
 from temporalio.api.workflowservice.v1 import UpdateWorkflowExecutionOptionsRequest
@@ -21,8 +20,8 @@ async def set_priority(temporal: Client, workflow: str, priority: int) -> None:
         namespace=temporal.namespace,
         workflow_execution=WorkflowExecution(workflow_id=workflow),
         workflow_execution_options=WorkflowExecutionOptions(priority=Priority(priority_key=priority)),
-        update_mask=FieldMask(paths=["priority"]),
     )
+    request.update_mask.paths.append("priority")
     # On a server without priorities all is served in order of arrival, and nothing else changes.
     with suppress(RPCError):
         await temporal.workflow_service.update_workflow_execution_options(request, timeout=timedelta(seconds=5))

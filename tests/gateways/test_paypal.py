@@ -27,7 +27,7 @@ def test_what_is_not_paid(paypal, behaviour, outcome, code):
     assert (reply.outcome, reply.code, paypal.listed()) == (outcome, code, [])
 
 
-@pytest.mark.parametrize("how", ["500_before", "500_after", "lose", rate_limited()], ids=str)
+@pytest.mark.parametrize("how", ["500_before", "500_after", "lose", pytest.param(rate_limited(), id="429")])
 def test_a_resend_settles_a_doubt_before_the_report_can(paypal, how):
     charge = paypal.attempt()
     paypal.fake.fail("orders", how)
