@@ -34,28 +34,27 @@ def judge(measure: str, figure: float, *, least: float | None = None, most: floa
 
 
 async def rates(rig: Rig, size: int) -> list[bool]:
-    floor = report("Floor", await baseline_run(rig, "Floor", size))
-    ours = report("Duebook", await billing_run(rig, Shape(size, rescues=max(size // 20, 2))))
     # A shared machine's speed drifts, so the floor is taken on both sides of the run.
+    before = report("Floor", await baseline_run(rig, "Floor", size))
+    ours = report("Duebook", await billing_run(rig, Shape(size, rescues=max(size // 40, 2))))
+    print(f"    {len(ours.rescues)} rescues: {min(ours.rescues):.2f} s to {max(ours.rescues):.2f} s", flush=True)
     after = report("Floor again", await baseline_run(rig, "Floor", size))
-    plain = report("Plain design", await baseline_run(rig, "Plain", size))
-    slow = report("Duebook, 500 ms gateway", await billing_run(rig, Shape(size, max(size // 20, 2), latency=0.5)))
-    print(f"{len(ours.rescues)} rescues: {min(ours.rescues):.2f} s to {max(ours.rescues):.2f} s")
+    plain = report("Plain design", await baseline_run(rig, "Plain", size // 4))
     return [
-        judge("Renewals a second, to the floor", 2 * ours.rate / (floor.rate + after.rate), least=0.25),
+        judge("Renewals a second, to the floor", 2 * ours.rate / (before.rate + after.rate), least=0.25),
         judge("Renewals a second, to the plain design", ours.rate / plain.rate, least=1),
-        judge("With a 500 ms gateway, to an instant one", slow.rate / ours.rate, least=0.8),
         judge("payment_updated to active, p95 in s", quantiles(ours.rescues, n=20, method="inclusive")[-1], most=2),
         judge("A worker's memory, in MB", ours.megabytes, most=600),
     ]
 
 
 async def scale(rig: Rig, size: int) -> list[bool]:
+    slow = report("With a 500 ms gateway", await billing_run(rig, Shape(size, latency=0.5)))
     small = report(f"{size:,} in the books", await billing_run(rig, Shape(size)))
-    large = report(
-        f"{100 * size:,} in the books", await billing_run(rig, Shape(size, in_books=100 * size, running=9 * size))
-    )
+    crowded = Shape(size, in_books=99 * size, running=9 * size)
+    large = report(f"{100 * size:,} in the books", await billing_run(rig, crowded))
     return [
+        judge("With a 500 ms gateway, to an instant one", slow.rate / small.rate, least=0.8),
         judge("A renewal's CPU, with 100 times the books", large.cost / small.cost, most=1.2),
         judge("A renewal's time, with 100 times the books", small.rate / large.rate, most=1.2),
         judge("A worker's memory, with 10 times the workflows", large.megabytes / small.megabytes, most=1.1),

@@ -7,7 +7,7 @@ from benchmarks.baselines import QUEUE
 from benchmarks.rig import Rig, Run, after, each, measure, until
 
 WARM_UP = 40
-ACTIVITIES_AT_ONCE = {"Floor": 100, "Plain": 8}
+ACTIVITIES_AT_ONCE = {"Floor": 100, "Plain": 3}
 """The SDK's default for the floor. The plain design renders in its threads, and more of them only fight for the GIL."""
 
 

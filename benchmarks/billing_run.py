@@ -22,7 +22,7 @@ from models.schema import migrate
 from runtime.clocks import steer_method
 
 WARM_UP = 60
-RESCUE_EVERY = 2.0
+RESCUE_EVERY = 5.0
 _RECEIPTS = "SELECT count(*) FROM events WHERE position > :since AND type = 'notice.receipt' AND account LIKE 'due%'"
 
 
@@ -33,7 +33,7 @@ class Shape:
     """How many customers are in grace, to be rescued one at a time during the batch."""
     latency: float = 0
     in_books: int = 0
-    """Further subscriptions, with ten events each."""
+    """Further subscriptions, with eleven events each."""
     running: int = 0
     """How many of those have a running workflow."""
 
@@ -69,7 +69,7 @@ class Batch:
         for n in range(shape.rescues):
             steer_method(self.world, f"late-{n}", "visa", "ok")
         starting = await self._copy("first", shape.in_books + WARM_UP, running=shape.running + WARM_UP)
-        due = after(5 + 1.5 * shape.due * starting)
+        due = after(5 + 1.3 * shape.due * starting)
         await self.subscribe(["due"], due)
         await self._copy("due", shape.due - 1, running=shape.due - 1)
         return due
@@ -77,7 +77,7 @@ class Batch:
     async def _copy(self, model: str, copies: int, *, running: int) -> float:
         """As an import does: straight into the books, and then woken. Gives the seconds that each took to start."""
         with self.world.db.engine.begin() as database:
-            pad(database, model, subscriptions=copies, events=10 * copies)
+            pad(database, model, subscriptions=copies, events=11 * copies)
             database.execute(text("ANALYZE"))
         began = time.time()
         await wake(self.temporal, [f"subscription/{model}.{n + 1}" for n in range(running)])

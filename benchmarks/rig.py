@@ -67,7 +67,9 @@ class Rig:
         }
         places = {"TEMPORAL_ADDRESS": self.temporal.address, "TEMPORAL_NAMESPACE": client.namespace}
         with (self.folder / f"{client.namespace}.log").open("w") as log:
-            process = subprocess.Popen([sys.executable, "-m", module], env=inherited | places | settings, stderr=log)
+            process = subprocess.Popen(
+                [sys.executable, "-m", module], env=inherited | places | settings, stdout=log, stderr=log
+            )
         try:
             yield psutil.Process(process.pid)
         finally:
@@ -134,11 +136,11 @@ async def measure(run: Run, worker: psutil.Process, due: datetime, finished: Cal
     async def done() -> bool:
         nonlocal polls
         polls += 1
-        if polls % 8 == 0:
+        if polls % 6 == 0:
             meter.sample()
         return await finished()
 
-    await until(done)
+    await until(done, every=0.5)
     run.seconds = time.time() - due.timestamp()
     meter.sample()
     run.cpu, run.megabytes = meter.per(run.size), meter.megabytes

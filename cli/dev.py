@@ -81,6 +81,7 @@ async def _run(settings: "Settings", port: int, temporal_port: int, ui_port: int
         from runtime.core_logs import relay_core_logs
         from runtime.workers import working
         from web.server import serving
+        from web.services import PATIENCE
 
         configure_logging(settings.log_level)
         relay_core_logs()
@@ -88,7 +89,8 @@ async def _run(settings: "Settings", port: int, temporal_port: int, ui_port: int
         await asyncio.to_thread(server.wait_ready)
         temporal = await Temporal.connect(server.address)
         await stack.enter_async_context(working(temporal, world))
-        url = await stack.enter_async_context(serving(world, Client(temporal), host=LOOPBACK, port=port))
+        client = Client(temporal, patience=PATIENCE)
+        url = await stack.enter_async_context(serving(world, client, host=LOOPBACK, port=port))
         stack.enter_context(announcing(settings.home, server.address))
         _welcome(world, server, url)
         warn_of_low_prices(world.policy)

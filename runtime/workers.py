@@ -29,6 +29,8 @@ MAIL_THREADS = 2
 TRANSACTIONS = 3
 WORKFLOW_TASKS = 6
 """Both are few, so that a backlog stays on the server, which serves it by priority. A worker cannot."""
+CACHED_WORKFLOWS = 700
+"""This bounds a worker's memory. Any other workflow is replayed, which its short history makes cheap."""
 GRACE = timedelta(seconds=15)
 """On shutdown, how long activities get to finish: longer than a gateway call."""
 
@@ -60,6 +62,7 @@ async def working(temporal: Client, world: World) -> AsyncIterator[None]:
             max_concurrent_activities=threads,
             max_concurrent_local_activities=TRANSACTIONS,
             max_concurrent_workflow_tasks=WORKFLOW_TASKS,
+            max_cached_workflows=CACHED_WORKFLOWS,
             interceptors=[Discretion()],
             graceful_shutdown_timeout=GRACE,
             # After a worker dies, this is how long its workflows wait before another takes them.

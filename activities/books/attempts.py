@@ -72,9 +72,9 @@ def prepare(tx: Transaction, round_: Round) -> Call | None:
 
 
 def _begin(tx: Transaction, round_: Round) -> Attempt | None:
-    if (method := next_method(tx, round_)) is None:
-        return None
     refund, invoices = round_.purpose == "refund", invoices_of(tx, round_)
+    if (method := next_method(tx, round_, invoices)) is None:
+        return None
     named = [tx.row(Invoice, round_.invoice)] if refund and round_.invoice else invoices
     attempt = Attempt(
         id=new_id("att"),

@@ -118,7 +118,7 @@ def check_not_restored(tx: Transaction, seen: Mark | None) -> Mark | None:
 
 def hold_as_restored(tx: Transaction, position: int = 1) -> None:
     """`position` is the furthest that the feed is known to have come."""
-    log.error("the books were restored from a backup; all billing is held until `duebook reconcile --adopt`")
+    log.error("the books were restored from a backup; all billing is held until they are adopted and released")
     with tx.acting_for(Origin(cause="restore")):
         _hold_everyone(tx, "The books were restored from an older backup.", restored=True)
     count(tx.session, "events", POSITIONS_SKIPPED, at_least=position)

@@ -32,6 +32,11 @@ def named_method(tx: Transaction, account: Account, given: str | fields.Method) 
         raise Refused(Code.INVALID, f"An account may have at most {MAX_METHODS} payment methods.")
     details = given.model_dump()
     details["gateway"] = gateway_for(tx, account.clock, given)
+    # A card that was declined, and so never stored, is still the same card when it is offered again.
+    same = (Method.id == given.id, Method.token == given.token, Method.gateway == details["gateway"])
+    never_stored = select(Method).where(Method.account == account.id, col(Method.state) == "gone", *same)
+    if method := tx.session.exec(never_stored.where(col(Method.detach_at).is_(None))).first():
+        return method.sqlmodel_update(details | {"state": "trial", "blocked": False})
     return tx.add(Method(serial=new_id("mtd"), account=account.id, state="trial", **details))
 
 

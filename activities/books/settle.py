@@ -39,11 +39,11 @@ def settle_rounds(tx: Transaction) -> None:
         round_ = tx.unsettled.pop(0)
         if round_.state != "open" or round_.attempt:
             continue
-        invoices = invoices_of(tx, round_) if (found := already_moved(tx, round_)) else []
+        invoices, found = invoices_of(tx, round_), already_moved(tx, round_)
         if found and (invoices or round_.purpose in ("purchase", "fee", "refund")):
             pay(tx, round_, take_in(tx, round_, found, invoices))
         else:
-            next_method(tx, round_)
+            next_method(tx, round_, invoices)
 
 
 def invoices_of(tx: Transaction, round_: Round) -> list[Invoice]:
@@ -54,7 +54,7 @@ def invoices_of(tx: Transaction, round_: Round) -> list[Invoice]:
     )
 
 
-def next_method(tx: Transaction, round_: Round) -> Method | None:
+def next_method(tx: Transaction, round_: Round, invoices: Sequence[Invoice]) -> Method | None:
     """The method to try now. None if the round has ended, or waits for a release."""
     if round_.purpose == "refund":
         if round_.only:
@@ -63,7 +63,6 @@ def next_method(tx: Transaction, round_: Round) -> Method | None:
         return None
     if round_.purpose not in ("purchase", "fee"):
         # Invoices may have been paid by hand or voided since the last attempt.
-        invoices = invoices_of(tx, round_)
         round_.minor, round_.halted = sum(invoice.total for invoice in invoices), round_.halted or not invoices
     if round_.halted:
         fail(tx, round_, Code.ENDED)

@@ -17,14 +17,17 @@ from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import Command
 from duebook.errors import BadInput, Code, Refused, Unavailable
 from duebook.presence import worker_shows_life
+from duebook.priority import CUSTOMER, set_priority
 from duebook.state import Answer, SubscriptionState, Upcoming
 
 DEFAULT_ADDRESS = "127.0.0.1:7233"
 CONNECT_SECONDS = 5
+HURRY_AFTER_SECONDS = 1
 _REPEATABLE = (
     RPCStatusCode.ABORTED,
     RPCStatusCode.CANCELLED,
     RPCStatusCode.DEADLINE_EXCEEDED,
+    RPCStatusCode.FAILED_PRECONDITION,  # A signal that arrives as a run ends fails its last task, updates and all.
     RPCStatusCode.NOT_FOUND,
     RPCStatusCode.RESOURCE_EXHAUSTED,
     RPCStatusCode.UNAVAILABLE,
@@ -154,9 +157,19 @@ class Client:
             task_queue=TASK_QUEUE,
             id_conflict_policy=WorkflowIDConflictPolicy.USE_EXISTING,
         )
-        return await self.temporal.execute_update_with_start_workflow(
-            name, args=arguments, id=sending, start_workflow_operation=start
-        )
+        hurrying = asyncio.create_task(self._hurry(workflow))
+        try:
+            return await self.temporal.execute_update_with_start_workflow(
+                name, args=arguments, id=sending, start_workflow_operation=start
+            )
+        finally:
+            hurrying.cancel()
+
+    async def _hurry(self, workflow: Workflow) -> None:
+        """A paid-up subscription has a billing run's priority. Someone is waiting for this one, so it moves ahead."""
+        await asyncio.sleep(HURRY_AFTER_SECONDS)
+        if workflow.kind == "subscription":
+            await set_priority(self.temporal, workflow.id, CUSTOMER)
 
     async def _record(self, workflow: Workflow, payload: Mapping[str, Any]) -> Any:
         once = WorkflowIDReusePolicy.REJECT_DUPLICATE

@@ -119,3 +119,12 @@ async def test_cancelling_in_a_gateway_outage_voids_only_once_the_gateway_is_bac
     assert story.statuses[-1] == ("2027-06-02T00:20", "cancelled")
     assert story.saw("invoice.voided", "reason") == [("2027-06-02T01:36", "cancelled")]
     assert len(story.captured) == 1
+
+
+async def test_a_declined_card_that_is_put_right_pays_when_it_is_offered_again(story):
+    order = {"email": "ada@acme.test", "seats": {"live": 1}, "method": card(token="declined")}
+    assert await story.refused("subscribe", **order) == "payment_declined"
+    story.steer("ok")
+    await story.do("subscribe", **order)
+    await story.at("2027-02-01")
+    assert story.captured == [("2027-01-01", "visa", "20.00"), ("2027-02-01", "visa", "20.00")]

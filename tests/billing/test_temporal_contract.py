@@ -227,7 +227,8 @@ async def test_no_command_is_lost_when_the_run_continues_as_new(story, temporal)
         else:
             await story.client.send(AssignSeat(subscription="acme", **seat))
 
-    story.clock.jump(instant("2027-02-01"))
+    await story.at("2027-02-01")
+    story.clock.jump(instant("2027-02-22"))
     await asyncio.gather(*map(assign, range(40)))
     await story.client.tick(Workflow("subscription", "acme"))
 

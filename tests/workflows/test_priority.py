@@ -5,13 +5,15 @@ from datetime import timedelta
 
 from activities.books.transaction import real_now
 from activities.settings import Settings
+from activities.waking import wake
 from activities.world import World
 from duebook.client import Client
-from duebook.commands import PaymentUpdated, Subscribe
+from duebook.commands import Cancel, PaymentUpdated, Subscribe
 from duebook.priority import BATCH, CUSTOMER
 from runtime.clocks import steer_method
 from runtime.workers import working
 from tests.story import card
+from tests.waiting import eventually
 
 
 async def reaches(handle, status, priority):
@@ -35,3 +37,22 @@ async def test_priority_follows_the_status(temporal, tmp_path):
             steer_method(world, "acme", "visa", "ok")
             await client.send(PaymentUpdated(subscription="acme"))
             assert await reaches(handle, "active", BATCH) == first_run
+
+
+async def test_a_command_that_is_kept_waiting_moves_ahead_of_the_batch(temporal, tmp_path):
+    client, handle = Client(temporal), temporal.get_workflow_handle("subscription/acme")
+
+    async def hurried():
+        return (await handle.describe()).raw_info.priority.priority_key == CUSTOMER
+
+    with World(Settings(home=tmp_path)) as world:
+        async with working(temporal, world):
+            who = {"subscription": "acme", "account": "acme", "email": "ada@acme.test", "seats": {"meetings": 1}}
+            await client.send(Subscribe(**who, paid_until=real_now() + timedelta(days=20)))
+            await reaches(handle, "active", BATCH)
+        await wake(temporal, [f"subscription/crowd-{number}" for number in range(300)])
+        cancelling = asyncio.create_task(client.send(Cancel(subscription="acme")))
+        await eventually(hurried)
+        async with working(temporal, world):
+            assert (await cancelling).state.cancel_at
+            assert (await temporal.get_workflow_handle("subscription/crowd-299").describe()).close_time is None
