@@ -65,7 +65,10 @@ class Subscription(Loop):
 
         Until then the Web UI still shows how this one was paid, and a billing run is spared the cost.
         """
-        return (self.told_its_story and self._paid_up and not self.standing.attention) or super().wants_new_run()
+        # The books say so too, in case the workflow task that took the notice was lost.
+        announced = self.renewed and self.standing.next is not None and self.standing.next.do is Do.RENEW
+        over = (self.told_its_story or announced) and self._paid_up and not self.standing.attention
+        return over or super().wants_new_run()
 
     def wanted_priority(self) -> int:
         """A customer who is overdue is about to pay, and must not queue behind other people's renewals."""

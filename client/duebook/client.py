@@ -17,7 +17,7 @@ from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import Command
 from duebook.errors import BadInput, Code, Refused, Unavailable
 from duebook.presence import worker_shows_life
-from duebook.priority import CUSTOMER, set_priority
+from duebook.priority import BATCH, CUSTOMER, set_priority
 from duebook.state import Answer, SubscriptionState, Upcoming
 
 DEFAULT_ADDRESS = "127.0.0.1:7233"
@@ -162,14 +162,22 @@ class Client:
             return await self.temporal.execute_update_with_start_workflow(
                 name, args=arguments, id=sending, start_workflow_operation=start
             )
+        except RPCError:
+            # The start has failed with it, and asyncio would log that as an error that nobody saw.
+            with suppress(RPCError, TimeoutError):
+                await asyncio.wait_for(start.workflow_handle(), 0.01)
+            raise
         finally:
             hurrying.cancel()
 
     async def _hurry(self, workflow: Workflow) -> None:
         """A paid-up subscription has a billing run's priority. Someone is waiting for this one, so it moves ahead."""
         await asyncio.sleep(HURRY_AFTER_SECONDS)
-        if workflow.kind == "subscription":
-            await set_priority(self.temporal, workflow.id, CUSTOMER)
+        with suppress(RPCError):
+            # A change of priority aborts the update, which is then sent again, so make none without need.
+            running = await self.temporal.get_workflow_handle(workflow.id).describe()
+            if running.raw_info.priority.priority_key == BATCH:
+                await set_priority(self.temporal, workflow.id, CUSTOMER)
 
     async def _record(self, workflow: Workflow, payload: Mapping[str, Any]) -> Any:
         once = WorkflowIDReusePolicy.REJECT_DUPLICATE
