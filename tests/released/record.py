@@ -65,7 +65,6 @@ class Recorder:
         for who in ("paid", "paused", "cancelled", "grace", "undecided", "held", "refunded"):
             await self.subscribe(who, clock=CLOCK, name="Łódź GmbH", address={"country": "DE"})
         await self.subscribe("annual", clock=CLOCK, cycle="annual", method=card(expires="2027-02"))
-        await self.subscribe("buying", "pending", clock=CLOCK)
         await self.subscribe("continued", clock=CLOCK, paid_until="2027-01-11T00:00:00Z")
         await self.clock.advance(instant("2027-01-20"))
         for who in ("paid", "paused", "annual"):
@@ -79,6 +78,7 @@ class Recorder:
         steer_method(self.world, "undecided", "visa", "pending")
         await self.accounts()
         await self.clock.advance(instant("2027-02-10T02:00"))
+        await self.subscribe("buying", "pending", clock=CLOCK)
         await self.do("refunded", "refund_renewal")
         await self.do("paid", "set_seats", seats={"meetings": 6})
 
