@@ -51,7 +51,8 @@ class TemporalServer:
         self._ui = ui or ui_port is not None
         self._fixed_port, self._fixed_ui_port = port, ui_port
         self._search_attributes = search_attributes
-        self._dynamic_config = dynamic_config
+        # By default a run that continues as new within a second is held back, and a test clock's months are shorter.
+        self._dynamic_config = {"history.workflowIdReuseMinimalInterval": "0s", **dynamic_config}
         self._scratch: Path | None = None
         self._lock: IO[str] | None = None
         self._child: Child | None = None
