@@ -1,0 +1,213 @@
+"""Commands to an account: its details, methods, credits, services and invoices."""
+
+from typing import Literal, Self
+
+from pydantic import Field, StrictBool, StrictInt, model_validator
+
+from duebook.commands.base import Command, IdOrMethod, OnInvoice, Purchase, ToAccount
+from duebook.fields import MAX_CREDITS, Address, Amount, Currency, Email, Group, Id, Method, SmsStatus, Text, Token
+
+
+class OpenAccount(ToAccount):
+    """Open an account, with its first contact as administrator."""
+
+    do = "open_account"
+    email: Email
+    """The first contact."""
+    name: Text | None = None
+    """The business name on invoices."""
+    currency: Currency | None = None
+    """The account's one currency; USD if left out."""
+    address: Address | None = None
+    method: Method | None = None
+    """A first payment method."""
+    clock: Id | None = None
+    """A test clock for the account to live on."""
+
+
+class UpdateAccount(ToAccount):
+    """Change an account's details and choices. What is left out stays."""
+
+    do = "update_account"
+    seller_only_fields = ("tax_certificate", "managed_by")
+    name: Text | None = None
+    """The business name on invoices."""
+    address: Address | None = None
+    """Replaces the whole address."""
+    buyer_details: Text | None = None
+    """Free text on invoices, such as a VAT or order number."""
+    tax_certificate: Text | None = None
+    """Exempts the account from tax."""
+    auto_pay: StrictBool | None = None
+    """Pay for completed services automatically."""
+    consolidate: StrictBool | None = None
+    """Pay them in one charge a month."""
+    managed_by: Id | None = None
+    """The account whose monthly charge pays for this one's services."""
+    clear: tuple[Literal["name", "address", "buyer_details", "tax_certificate", "managed_by"], ...] = ()
+    """Fields to empty."""
+
+    @model_validator(mode="after")
+    def _set_or_cleared(self) -> Self:
+        for name in self.clear:
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} cannot be both set and cleared")
+        return self
+
+
+class SetContact(ToAccount):
+    """Add a contact, or change one. What is left out stays."""
+
+    do = "set_contact"
+    email: Email
+    """The contact's address."""
+    admin: StrictBool | None = None
+    """Whether the contact may send commands and use the portal."""
+    notices: tuple[Group, ...] | None = None
+    """The whole list of notice groups."""
+
+
+class RemoveContact(ToAccount):
+    """Remove a contact."""
+
+    do = "remove_contact"
+    email: Email
+    """The contact's address."""
+
+
+class AddMethod(ToAccount):
+    """Store a payment method, and try every failed payment again. A known id is replaced."""
+
+    do = "add_method"
+    method: Method
+    primary: StrictBool = False
+    """Make it the primary."""
+
+
+class MakePrimary(ToAccount):
+    """Make a stored method the primary, and try every failed payment again."""
+
+    do = "make_primary"
+    method: Id
+    """The method's id."""
+
+
+class RemoveMethod(ToAccount):
+    """Remove a method and detach it at its gateway."""
+
+    do = "remove_method"
+    method: Id
+    """The method's id."""
+
+
+class BuyCredits(Purchase, ToAccount):
+    """Buy SMS credits: a package, or any number in bulk."""
+
+    do = "buy_credits"
+    credits: StrictInt = Field(ge=1, le=MAX_CREDITS)
+    """How many."""
+    method: IdOrMethod | None = None
+    """The only method to try: a stored one's id, or a new one."""
+
+
+class Record(ToAccount):
+    """A high-volume command. Each runs in a short workflow of its own."""
+
+    seller_only = True
+    id: Token
+    """Your own id for it. A repeat never counts twice."""
+
+
+class RecordSms(Record):
+    """Log a message and take its credits. Recording an id again only updates its status."""
+
+    do = "record_sms"
+    characters: StrictInt = Field(ge=1, le=1_000_000)
+    """The message's length."""
+    status: SmsStatus = "sent"
+    """`sent` and `delivered` cost credits."""
+    segments: StrictInt | None = Field(None, ge=1, le=10_000)
+    """The cost in credits, where the sender knows better than the length."""
+    user: Text | None = None
+    """Who sent it. They must be entitled to a product."""
+    to: Text | None = None
+    """The phone number."""
+    recipient: Text | None = None
+    """Who it went to."""
+    page: Text | None = None
+    """The booking page."""
+    template: Text | None = None
+    """The message's template."""
+
+
+class RecordCollection(Record):
+    """Record money that the account collected from its own customer, and charge the fee on it."""
+
+    do = "record_collection"
+    item: Text
+    """What was sold."""
+    amount: Amount
+    """What was collected."""
+    currency: Currency | None = None
+    """The account's, if left out."""
+    kind: Literal["booking", "reschedule"] = "booking"
+    """What it was collected for."""
+
+
+class CompleteService(ToAccount):
+    """Invoice a completed service. A repeated id does nothing."""
+
+    do = "complete_service"
+    seller_only = True
+    id: Token
+    """Your own id for this piece of work."""
+    service: Id
+    """A service of the catalogue."""
+    amount: Amount | None = None
+    """The price before tax; the catalogue's, if left out."""
+
+
+class PayInvoice(Purchase, OnInvoice):
+    """Pay an open invoice now."""
+
+    do = "pay_invoice"
+    method: IdOrMethod | None = None
+    """The only method to try: a stored one's id, or a new one."""
+    save: StrictBool = True
+    """Keep a new method. False counts only where the seller allows it."""
+    together: StrictBool = False
+    """Pay, in the same charge, the other open invoices of the consolidated charge that it failed in."""
+
+
+class Refund(OnInvoice):
+    """Return part or all of a paid invoice, with a credit note."""
+
+    do = "refund"
+    seller_only = True
+    amount: Amount | None = None
+    """With tax; all that is left, if left out."""
+
+
+class PaymentUpdated(Command):
+    """Try failed payments again: a subscription's own, or all of an account's."""
+
+    do = "payment_updated"
+    targets = ("subscription", "account")
+    subscription: Id | None = None
+    """The subscription's id."""
+    account: Id | None = None
+    """The account's id, in place of a subscription."""
+    method: IdOrMethod | None = None
+    """A method to store as the primary first."""
+
+    @model_validator(mode="after")
+    def _one_target(self) -> Self:
+        if (self.subscription is None) == (self.account is None):
+            raise ValueError("name either a subscription or an account")
+        return self
+
+
+class DeleteAccount(ToAccount):
+    """Invoice the month's fees, cancel every subscription at once and remove the methods. Invoices are kept."""
+
+    do = "delete_account"

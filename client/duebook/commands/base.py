@@ -1,0 +1,99 @@
+"""What all commands share, and reading one from JSON."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Discriminator, Tag, ValidationError
+
+from duebook.errors import Code, Refused
+from duebook.fields import Amount, Email, Fields, Id, LongText, Method, Text, Token, WebAddress, describe
+
+Target = Literal["account", "subscription"]
+IdOrMethod = Annotated[
+    Annotated[Id, Tag("[id]")] | Annotated[Method, Tag("[new]")],
+    Discriminator(lambda value: "[id]" if isinstance(value, str) else "[new]"),
+]
+
+COMMANDS: dict[str, type["Command"]] = {}
+"""Each command by its name."""
+
+
+class Command(Fields):
+    do: ClassVar[str]
+    targets: ClassVar[tuple[Target, ...]]
+    seller_only: ClassVar[bool] = False
+    seller_only_fields: ClassVar[tuple[str, ...]] = ()
+
+    key: Token | None = None
+    """A repeat with the same key gives the first result and does nothing, for ever."""
+    by: Email | None = None
+    """The administrator who acts. Without it the seller acts."""
+    actor: Text | None = None
+    """Which of the seller's people or services acts."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "do" in vars(cls):
+            COMMANDS[cls.do] = cls
+
+    @property
+    def target(self) -> tuple[Target, str] | None:
+        """What the command is sent to. None for a hold or release of all accounts."""
+        return next(((kind, name) for kind in self.targets if (name := getattr(self, kind))), None)
+
+    def payload(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_defaults=True)
+
+
+class ToAccount(Command):
+    targets = ("account",)
+    account: Id
+    """The account's id."""
+
+
+class ToSubscription(Command):
+    targets = ("subscription",)
+    subscription: Id
+    """The subscription's id."""
+
+
+class OnInvoice(ToAccount):
+    invoice: Token
+    """The invoice's number."""
+
+
+class Control(Command):
+    seller_only = True
+    reason: LongText
+    """Why. It is kept with who acted."""
+
+
+class Purchase(Command):
+    at_most: Amount | None = None
+    """The total that the customer was shown. If more than this would be charged now, the command is refused."""
+    return_url: WebAddress | None = None
+    """Says that the customer is there for 3-D Secure, and where their bank sends them afterwards."""
+
+
+def parse_command(name: object, payload: object, target: Mapping[str, object] | None = None) -> Command:
+    """Read a command from plain JSON, or refuse it as `invalid`. `target` is where it was sent, if that is known."""
+    if not isinstance(name, str) or name not in COMMANDS:
+        raise Refused(Code.INVALID, f"{_shown(name)} is not a command.")
+    if payload is not None and not isinstance(payload, Mapping):
+        raise Refused(Code.INVALID, f"{name}: expected one JSON object.")
+    fields = {field: value for field, value in (payload or {}).items() if value is not None}
+    if fields.pop("do", name) != name:
+        raise Refused(Code.INVALID, f"{name}: `do` names another command.")
+    for field, value in (target or {}).items():
+        if field not in COMMANDS[name].model_fields:
+            raise Refused(Code.INVALID, f"{name} is sent to its {COMMANDS[name].targets[0]}.")
+        if fields.setdefault(field, value) != value:
+            raise Refused(Code.INVALID, f"{name}: {field} is not the one that it was sent to.")
+    try:
+        return COMMANDS[name].model_validate(fields)
+    except ValidationError as error:
+        raise Refused(Code.INVALID, f"{name}: {describe(error)}.") from None
+
+
+def _shown(name: object) -> str:
+    return f"`{name}`" if isinstance(name, str) and name.isidentifier() and len(name) <= 64 else "That"

@@ -1,0 +1,96 @@
+"""The seller's controls. Each needs a reason."""
+
+from typing import Literal, Self
+
+from pydantic import Field, StrictBool, StrictInt, model_validator
+
+from duebook.commands.base import Control, OnInvoice, ToAccount, ToSubscription
+from duebook.fields import MAX_CREDITS, Amount, Cycle, Id, SignedAmount, Text, Token
+
+
+class RecordPayment(Control, OnInvoice):
+    """Pay an open invoice by the method `offline`, such as a bank transfer."""
+
+    do = "record_payment"
+    reference: Text | None = None
+    """The transfer's own reference."""
+
+
+class VoidInvoice(Control, OnInvoice):
+    """Forgive an open invoice."""
+
+    do = "void_invoice"
+
+
+class RecordReversal(Control, OnInvoice):
+    """Record money that went back at the gateway: a chargeback, or a refund made there."""
+
+    do = "record_reversal"
+    amount: SignedAmount
+    """What went back. Negative for a dispute won."""
+
+
+class ResolvePayment(Control, ToAccount):
+    """Say how an undecided attempt ended, when its gateway never will."""
+
+    do = "resolve_payment"
+    attempt: Id
+    """The attempt's id, from `payment.pending`."""
+    outcome: Literal["paid", "declined"]
+    """How it ended."""
+    reference: Token | None = None
+    """The gateway's id for a paid charge. A later refund needs it."""
+
+
+class AdjustCredits(Control, ToAccount):
+    """Add or take SMS credits, with no invoice and no alert."""
+
+    do = "adjust_credits"
+    credits: StrictInt = Field(ge=-MAX_CREDITS, le=MAX_CREDITS)
+    """How many to add. Negative takes them."""
+
+
+class OnHolds(Control):
+    targets = ("account",)
+    account: Id | None = None
+    """The account's id."""
+    all: StrictBool = False
+    """Every account, in place of one."""
+
+    @model_validator(mode="after")
+    def _one_or_all(self) -> Self:
+        if (self.account is not None) == self.all:
+            raise ValueError("name either an account or all = true")
+        return self
+
+
+class Hold(OnHolds):
+    """Stop timers, rounds and purchases until `release`."""
+
+    do = "hold"
+
+
+class Release(OnHolds):
+    """End a hold and catch up. It also clears an account's call for attention."""
+
+    do = "release"
+
+
+class ExtendGrace(Control, ToSubscription):
+    """Move an overdue subscription's suspension, final warning and end later."""
+
+    do = "extend_grace"
+    days: StrictInt = Field(ge=1, le=3650)
+    """By how many days."""
+
+
+class SetPrice(Control, ToSubscription):
+    """Change this subscription's price for a product, from its next renewal."""
+
+    do = "set_price"
+    product: Id
+    """The product."""
+    price: Amount
+    """Of one seat for one cycle."""
+    cycle: Cycle | None = None
+    """Which cycle's price; the current one, if left out."""
