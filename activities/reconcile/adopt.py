@@ -11,9 +11,10 @@ from activities.books import attempts
 from activities.books.holds import books_are_behind, hold_account, hold_as_restored
 from activities.books.transaction import Broken, Transaction, reading, real_now, writing
 from activities.gateways.base import CALL_TIMEOUT, Movement, Outcome, Reply
-from activities.reconcile.movements import matched_pages
+from activities.reconcile.advice import waiting_for
+from activities.reconcile.movements import accounts_named, matched_pages
 from activities.reconcile.numbers import Skip, read_last_numbers, skip_numbers
-from activities.reconcile.rebuild import ADOPT, account_named, conclude, rebuild, waiting_for
+from activities.reconcile.rebuild import ADOPT, conclude, rebuild
 from activities.world import World
 from duebook.errors import Code, Refused
 from models.accounts import Account
@@ -151,9 +152,7 @@ def _waiting(world: World) -> list[tuple[str, str, str]]:
 def _take_in(world: World, key: tuple[str, str]) -> bool:
     try:
         with writing(world, ADOPT, ADOPT) as tx:
-            account = account_named(tx, (found := tx.row(Found, key)).account)
-            tx.session.refresh(found)
-            if account is None:
+            if (account := _enter_account_of(tx, found := tx.row(Found, key))) is None:
                 found.problem = waiting_for(found)
             elif found.taken_by is None:
                 rebuild(tx, account, found)
@@ -161,12 +160,20 @@ def _take_in(world: World, key: tuple[str, str]) -> bool:
             return found.taken_by is not None
     except (Broken, Refused) as error:
         with writing(world, ADOPT, ADOPT) as tx:
-            found = tx.row(Found, key)
-            if (account := account_named(tx, found.account)) and found.problem is None:
+            found, problem = tx.row(Found, key), f"It could not be taken in, and its account is held: {error}"
+            if (account := _enter_account_of(tx, found)) and found.problem != problem:
                 hold_account(tx, account, "Money that moved after the backup could not be taken in.")
-            found.problem = f"It could not be taken in, and its account is held: {error}"
+            found.problem = problem
             conclude(tx)
         return False
+
+
+def _enter_account_of(tx: Transaction, found: Found) -> Account | None:
+    account = next(map(tx.enter, accounts_named(tx.session, [found.account])), None)
+    tx.session.refresh(found)
+    if account:
+        found.account = account.id  # In place of a digest, which means nothing to a person.
+    return account
 
 
 def _count(adoption: Adoption, kind: str, taken: bool) -> None:

@@ -1,6 +1,7 @@
 """The books beside each gateway's own record."""
 
 import sqlite3
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from datetime import datetime, timedelta
@@ -10,9 +11,9 @@ from sqlmodel.sql.expression import SelectOfScalar
 
 from activities.books.transaction import real_now
 from activities.gateways.base import Movement
+from activities.reconcile.advice import waiting_for
 from activities.reconcile.difference import Difference
 from activities.reconcile.movements import Matched, matched_pages
-from activities.reconcile.rebuild import waiting_for
 from activities.world import World
 from duebook.errors import Unavailable
 from duebook.fields import rfc3339
@@ -54,6 +55,7 @@ def left_for_a_person(world: World) -> Iterator[Difference]:
 
 
 def _compare(world: World, gateway: str, since: datetime, advance: Callable[[int], None]) -> Iterator[Difference]:
+    elsewhere = Counter[str]()
     # What the books call paid is noted first, on disk, and struck off as the gateway lists it.
     with closing(sqlite3.connect("")) as scratch:
         scratch.execute("CREATE TABLE expected (attempt TEXT PRIMARY KEY)")
@@ -64,7 +66,7 @@ def _compare(world: World, gateway: str, since: datetime, advance: Callable[[int
             listed = [(each.attempt.id,) for each in page if each.attempt]
             scratch.executemany("DELETE FROM expected WHERE attempt = ?", listed)
             for each in page:
-                if each.movement.at >= since and (wrong := _judge(world, gateway, each)):
+                if each.movement.at >= since and (wrong := _judge(world, gateway, each, elsewhere)):
                     account = each.attempt.account if each.attempt else each.movement.account
                     reference, message = each.movement.reference, f"{_described(each.movement)} {wrong[1]}"
                     yield Difference(kind=wrong[0], of=reference, message=message, account=account, gateway=gateway)
@@ -88,14 +90,14 @@ def _described(movement: Movement) -> str:
     return f"A {movement.kind} of {movement.amount.with_code} on {rfc3339(movement.at)}{debt}"
 
 
-def _judge(world: World, gateway: str, each: Matched) -> tuple[str, str] | None:
+def _judge(world: World, gateway: str, each: Matched, elsewhere: Counter[str]) -> tuple[str, str] | None:
     movement, attempt = each.movement, each.attempt
     if each.found:
         return None
     if each.forgotten:
         return "not_in_books", "is not in the books. If a backup was restored, run `duebook reconcile --adopt`."
     if attempt is None:
-        return _refund_made_elsewhere(world, gateway, movement) if movement.refund_of else None
+        return _refund_made_elsewhere(world, gateway, movement, elsewhere) if movement.refund_of else None
     if attempt.state == "undecided":
         late = movement.at < real_now() - IN_FLIGHT - world.gateways[gateway].reporting_lag
         return ("undecided", f"has moved, and attempt {attempt.id} is still undecided.") if late else None
@@ -109,14 +111,20 @@ def _judge(world: World, gateway: str, each: Matched) -> tuple[str, str] | None:
     return None
 
 
-def _refund_made_elsewhere(world: World, gateway: str, refund: Movement) -> tuple[str, str] | None:
-    """Of one of our charges, as from the gateway's dashboard. Other people's payments are none of our business."""
+def _refund_made_elsewhere(
+    world: World, gateway: str, refund: Movement, so_far: Counter[str]
+) -> tuple[str, str] | None:
+    """Of one of our charges, as from the gateway's dashboard. Other people's payments are none of our business.
+
+    `so_far` adds these up by charge, so that one recorded reversal cannot stand for two refunds.
+    """
     with world.db.read() as session:
         ours = select(Attempt).where(Attempt.gateway == gateway, Attempt.reference == refund.refund_of)
         if (charge := session.exec(ours).first()) is None:
             return None
         paid = or_(col(Invoice.number).in_(charge.invoices), Invoice.debt == charge.debt)
         invoices = session.exec(select(Invoice).where(paid, Invoice.paid_by == charge.id)).all()
-    if not invoices or sum(invoice.reversed for invoice in invoices) >= refund.amount.minor:
+    so_far[charge.id] += refund.amount.minor
+    if not invoices or sum(invoice.reversed for invoice in invoices) >= so_far[charge.id]:
         return None
     return "refunded_elsewhere", f"was made at the gateway. Enter it with `record_reversal` on {invoices[0].number}."

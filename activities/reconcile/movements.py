@@ -1,14 +1,15 @@
 """A gateway's own record, each movement with what the books know of it."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
 
-from sqlmodel import col, or_, select
+from sqlmodel import Session, col, or_, select
 
-from activities.gateways.base import Movement
+from activities.gateways.base import Movement, digest
 from activities.world import World
+from models.accounts import Account
 from models.payments import Attempt
 from models.restores import Found
 
@@ -42,3 +43,11 @@ def matched_pages(world: World, gateway: str, since: datetime) -> Iterator[list[
             Matched(each, by_reference.get(each.reference) or by_id.get(each.attempt or ""), found.get(each.reference))
             for each in page
         ]
+
+
+def accounts_named(session: Session, kept: Collection[str | None]) -> list[str]:
+    """Those of the books that movements name, whole or as a digest."""
+    named = list(session.exec(select(Account.id).where(col(Account.id).in_(kept))))
+    if digests := {name for name in kept if name and name.startswith("#")}:
+        named += [name for name in session.exec(select(Account.id)) if digest(name) in digests]
+    return named

@@ -14,42 +14,37 @@ from activities.books.settle import settle_rounds
 from activities.books.transaction import Transaction
 from activities.books.visit import stir_touched
 from activities.gateways.base import is_named
+from activities.reconcile.advice import LOST_INVOICES, SEND_AGAIN, for_its_family, holds_the_account, waiting_for
+from activities.reconcile.batches import consolidated_invoices, paid_several_invoices, reopen_monthly_fees
 from activities.reconcile.numbers import sequence_of
 from duebook.addresses import account_workflow
 from duebook.fields import rfc3339
+from duebook.money import Money
 from duebook.state import Status
 from models.accounts import Account
-from models.invoices import Invoice, invoice_for, invoice_numbered, open_invoices
+from models.invoices import Invoice, invoice_for, invoice_numbered
 from models.outbox import Notice
-from models.payments import Attempt, Round, rounds_paid_by
+from models.payments import Attempt, Claim, Round, rounds_paid_by
 from models.restores import Found
 from models.subscriptions import live_subscriptions
 from rules.terms import next_bill
 
 ADOPT = "adopt"
-_TO_REPEAT = {
-    "purchase": "The purchase is not in the books. Send it again with its old key: this money will pay it.",
-    "fee": "The collection is not in the books. Record it again with its old id: this money will pay its fee.",
-    "fees": "It pays a month's fees, and is taken in when that fee invoice is issued after `release`.",
-    "service": "The service is not in the books. Complete it again with its old id: this money will pay it.",
-}
-_HELD = "The account is held: send its lost commands again, adopt again, then release it."
-
-
-def account_named(tx: Transaction, kept: str | None) -> Account | None:
-    if kept and kept.startswith("#"):
-        kept = next((name for name in tx.session.exec(select(Account.id)) if is_named(kept, name)), None)
-    return tx.enter(kept) if kept else None
 
 
 def rebuild(tx: Transaction, account: Account, found: Found) -> None:
-    new, tx.workflow = found.problem is None, account_workflow(account.id)
+    tx.workflow, told = account_workflow(account.id), found.problem
     problem = _reopen_charge(tx, account, found) if found.kind == "charge" else _reopen_refund(tx, found)
     settle_rounds(tx)
-    if found.taken_by and len(found.invoices) > 1 and tx.row(Attempt, found.taken_by).amount != found.amount:
-        problem = f"It also paid invoices that are not in the books, and that must not be charged again. {_HELD}"
+    if found.taken_by and paid_several_invoices(found):
+        attempt = tx.row(Attempt, found.taken_by)
+        # Not the gateway's list, which may be cut short, or name invoices that are lost.
+        paid = select(Invoice.number).join(Claim, col(Claim.debt) == Invoice.debt).where(Claim.attempt == attempt.id)
+        attempt.invoices = tuple(map(str, tx.session.exec(paid.order_by(Invoice.serial))))
+        problem = LOST_INVOICES if attempt.amount != found.amount else problem
     found.problem = problem or found.problem
-    if new and problem and problem.endswith(_HELD):
+    # A person who has heard this and released the account is not overruled.
+    if problem and problem != told and holds_the_account(problem):
         hold_account(tx, account, "Money moved after the backup that could not be matched to its books.")
 
 
@@ -60,14 +55,6 @@ def conclude(tx: Transaction) -> None:
     tx.session.exec(repeated.values(state="dropped", try_at=None))
     tx.workflow = ADOPT
     stir_touched(tx)
-
-
-def waiting_for(found: Found) -> str:
-    return _TO_REPEAT.get(_family(found), "What it paid for is not in the books; enter that again, or refund it.")
-
-
-def _family(found: Found) -> str:
-    return (found.debt or "").partition("/")[0]
 
 
 def _resume(tx: Transaction, round_: Round) -> None:
@@ -98,36 +85,30 @@ def _reopen_charge(tx: Transaction, account: Account, found: Found) -> str | Non
         if invoice.status != "open":
             return f"{invoice.number} is {invoice.status} without it. Refund it at the gateway."
         return _collect(tx, account, found, [invoice])
-    if _family(found) in _TO_REPEAT:
-        return waiting_for(found)
-    if invoices := _consolidated(tx, account, found):
-        return _collect(tx, account, found, invoices)
-    return _end_period(tx, account, found) if found.invoices else waiting_for(found)
+    if paid_several_invoices(found):
+        return _reopen_consolidated(tx, account, found)
+    if found.invoices:
+        return for_its_family(found) or _end_period(tx, account, found)
+    return None if reopen_monthly_fees(tx, account, found) else waiting_for(found)
+
+
+def _reopen_consolidated(tx: Transaction, payer: Account, found: Found) -> str | None:
+    if not (invoices := consolidated_invoices(tx, payer, found)):
+        return LOST_INVOICES
+    if (total := Money.total((each.amount for each in invoices), invoices[0].currency)) > found.amount:
+        return f"Its invoices in the books add up to {total.with_code}, so it did not pay them all. {SEND_AGAIN}"
+    return _collect(tx, payer, found, invoices)
 
 
 def _collect(tx: Transaction, payer: Account, found: Found, invoices: list[Invoice]) -> str | None:
     if busy := next((invoice for invoice in invoices if invoice.round), None):
         hold_account(tx, tx.account(tx.row(Round, busy.round).account), "It would pay an invoice a second time.")
-        return f"It paid {busy.number}, which another round is about to charge: record that payment. {_HELD}"
+        return f"It paid {busy.number}, which another round is about to charge: record that payment. {SEND_AGAIN}"
     for invoice in invoices:
         tx.touch(tx.account(invoice.payer))
         invoice.payer = payer.id
     collect(tx, invoices).debt = str(found.debt)
     return None
-
-
-def _consolidated(tx: Transaction, payer: Account, found: Found) -> list[Invoice]:
-    named = [invoice for number in found.invoices if (invoice := invoice_numbered(tx.session, number))]
-    if found.more_invoices:
-        # The gateway kept only the last numbers. The debt names the first, and the payer's others lie between.
-        owed = [each for each in open_invoices(tx.session, payer.id) if each.consolidated and each not in named]
-        first = next((each for each in owed if is_named(found.debt, f"consolidated/{payer.id}/{each.number}")), None)
-        end = found.invoices and sequence_of(found.invoices[0], tx.policy.numbering.invoices)
-        if first and end:
-            named = [each for each in owed if (first.sequence or 0) <= (each.sequence or 0) < end] + named
-    elif len(named) < 2 and len(found.invoices) < 2:
-        return []
-    return [each for each in named if (each.kind, each.status) == ("service", "open") and each.issued_at <= found.at]
 
 
 def _end_period(tx: Transaction, account: Account, found: Found) -> str | None:
@@ -139,7 +120,9 @@ def _end_period(tx: Transaction, account: Account, found: Found) -> str | None:
         if not (idle and is_named(found.debt, debt) and (bill := next_bill(terms, tax_of(tx, account), tx.policy))):
             continue
         if bill.total != found.amount:
-            return f"The books would bill {bill.total.with_code}, so a change of seats, price or tax is lost. {_HELD}"
+            return (
+                f"The books would bill {bill.total.with_code}, so a change of seats, price or tax is lost. {SEND_AGAIN}"
+            )
         (renew if terms.will_renew else close_period)(tx, subscription)
         invoice, number = invoice_for(tx.session, debt), found.invoices[0]
         assert invoice
@@ -150,7 +133,7 @@ def _end_period(tx: Transaction, account: Account, found: Found) -> str | None:
         settle_rounds(tx)
         invoice.closed_at = found.at
         return None
-    return f"What it paid for is not in the books, or does not follow from them. {_HELD}"
+    return f"What it paid for is not in the books, or does not follow from them. {SEND_AGAIN}"
 
 
 def _reopen_refund(tx: Transaction, found: Found) -> str | None:

@@ -8,10 +8,9 @@ from sqlmodel import col, select
 
 from activities.books.holds import books_are_behind, hold_as_restored
 from activities.books.transaction import reading, real_now, writing
-from activities.reconcile.movements import matched_pages
+from activities.reconcile.movements import accounts_named, matched_pages
 from activities.world import World
 from duebook.errors import Unavailable
-from models.accounts import Account
 from models.feed import EventRow
 
 LOOK_BACK = timedelta(days=1)
@@ -46,4 +45,4 @@ def hold_if_gateways_know_more(world: World) -> bool:
 def _any_is_ours(world: World, accounts: list[str | None]) -> bool:
     """Another installation may share the gateway's account, as test keys often are."""
     with world.db.read() as session:
-        return session.exec(select(Account.id).where(col(Account.id).in_(accounts))).first() is not None
+        return bool(accounts_named(session, accounts))

@@ -5,8 +5,10 @@ from sqlmodel import select
 
 from activities.reconcile.adopt import adopt, mark_settled
 from activities.reconcile.compare import left_for_a_person
+from activities.reconcile.restore import hold_if_gateways_know_more
 from duebook.errors import BadInput, Code
 from models.invoices import CreditNote
+from models.payments import Attempt
 from runtime.clocks import steer_method
 from tests.story import card
 
@@ -166,6 +168,112 @@ def test_a_consolidated_charge_pays_the_invoices_that_it_names(open_office, one_
     assert office.moved() == ["75.00" if one_is_lost else "50.00"]
     assert office.invoices() == [("INV-000001", "25.00", "paid"), ("INV-000002", "25.00", "paid")]
     assert ["The account is held" in each for each in problems(office)] == [True] * one_is_lost
+
+
+def collect_fee(office, name, who="acme", amount="30.00"):
+    """Of 0.30, which is under the minimum charge and so waits for the month's end."""
+    office.do("record_collection", who, id=name, item="Haircut", amount=amount)
+
+
+@pytest.mark.parametrize(("kept", "left"), [(3, []), (2, ["0.60 USD"]), (1, ["0.30 USD"]), (0, ["not in the books"])])
+def test_fees_that_a_monthly_charge_paid_are_not_charged_again(office, kept, left):
+    office.do("open_account", email="ada@acme.test", method=card())
+    for number in range(kept):
+        collect_fee(office, f"early-{number}")
+    backup = office.backup()
+    for number in range(3 - kept):
+        collect_fee(office, f"lost-{number}")
+    office.at("2027-02-02")
+    office.restore(backup)
+    assert catch_up(office).charges == bool(kept)
+    release(office, "2027-02-03")
+    collect_fee(office, "february", amount="40.00")
+    office.at("2027-03-02")
+    assert (office.moved(), len(office.invoices())) == (["0.90"], 1 + bool(kept))
+    assert all(words in problem for words, problem in zip(left, problems(office), strict=True))
+    assert office.differences() == [("after_backup", "acme")] * len(left)
+
+
+@pytest.mark.parametrize("who", ["acme", "a" * 128], ids=["named", "digest"])
+def test_fees_that_only_a_later_months_charge_paid_are_not_charged_again(live, paypal, who):
+    token, customer = paypal.agreement()
+    method = card(token=token, customer=customer, gateway="paypal", kind="paypal")
+    live.do("open_account", who, email="ada@acme.test", method=method)
+    collect_fee(live, "one", who)
+    collect_fee(live, "two", who)
+    backup = live.backup()
+    live.do("hold", who, reason="A dispute")
+    live.at("2027-02-10")
+    collect_fee(live, "three", who)
+    live.at("2027-03-02")
+    live.do("release", who, reason="Settled")
+    live.restore(backup)
+    assert catch_up(live).charges == 1
+    release(live, "2027-04-02")
+    assert (len(paypal.captured), live.differences()) == (1, [("after_backup", who)])
+
+
+def consolidate_on_paypal(open_office, paypal, services):
+    """PayPal has room for the last six or seven of a charge's invoice numbers."""
+    office, (token, customer) = open_office(config=CONSOLIDATING, **paypal.environment), paypal.agreement()
+    method = card(token=token, customer=customer, gateway="paypal", kind="paypal")
+    office.do("open_account", email="ada@acme.test", method=method)
+    office.do("update_account", auto_pay=True, consolidate=True)
+    complete(office, range(services))
+    return office
+
+
+def complete(office, services):
+    for number in services:
+        office.do("complete_service", id=f"visit-{number}", service="visit")
+
+
+@pytest.mark.parametrize("kept", [10, 8, 2, 0])
+def test_a_charge_whose_list_was_cut_short_pays_all_its_invoices_that_the_books_have(open_office, paypal, kept):
+    office = consolidate_on_paypal(open_office, paypal, kept)
+    backup = office.backup()
+    complete(office, range(kept, 10))
+    office.at("2027-02-01")
+    office.restore(backup)
+    assert catch_up(office).charges == bool(kept)
+    release(office, "2027-02-02")
+    # A chargeback and the export both find a charge's invoices by this list.
+    named = [number for numbers in office.rows(select(Attempt.invoices)) for number in numbers]
+    assert named == [number for number, *_ in office.invoices()]
+    assert ["`record_payment`" in each for each in problems(office)] == [True] * (kept < 10)
+    complete(office, range(kept, 10))
+    for number, *_ in office.invoices()[kept:]:
+        office.do("record_payment", invoice=number, reason="Paid before the restore")
+    office.do("release", account="acme", reason="Mended")
+    office.at("2027-03-02")
+    assert (len(paypal.captured), [status for *_, status in office.invoices()]) == (1, ["paid"] * 10)
+
+
+def test_a_charge_whose_list_was_cut_short_never_pays_more_than_its_sum(open_office, paypal):
+    office = consolidate_on_paypal(open_office, paypal, 10)
+    backup = office.backup()
+    office.do("void_invoice", invoice="INV-000002", reason="A mistake")
+    office.at("2027-02-01")
+    office.restore(backup)
+    assert catch_up(office).charges == 0
+    assert "add up to 250.00 USD" in problems(office)[0]
+    office.do("void_invoice", invoice="INV-000002", reason="A mistake")
+    assert adopt(office.world).charges == 1
+    office.do("release", account="acme", reason="Mended")
+    release(office, "2027-03-02")
+    assert [status for *_, status in office.invoices()] == ["paid", "void", *["paid"] * 8]
+    assert (len(paypal.captured), office.differences()) == (1, [])
+
+
+def test_a_restore_is_noticed_from_an_account_that_the_gateway_kept_as_a_digest(live, paypal):
+    token, customer = paypal.agreement()
+    method = card(token=token, customer=customer, gateway="paypal", kind="paypal")
+    live.subscribe("a" * 128, email="ada@acme.test", method=method, paid_until="2027-02-10T00:00:00Z")
+    backup = live.backup()
+    live.at("2027-02-11")
+    assert not hold_if_gateways_know_more(live.world)
+    live.restore(backup)
+    assert hold_if_gateways_know_more(live.world)
 
 
 @pytest.mark.parametrize("first_card", ["ok", "declined"])

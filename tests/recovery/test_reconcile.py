@@ -84,6 +84,8 @@ def test_a_refund_from_the_dashboard_is_listed_until_it_is_recorded(live, stripe
     assert live.differences() == [("refunded_elsewhere", None)]
     live.do("record_reversal", invoice="INV-000001", amount="5.00", reason="Refunded in the dashboard")
     assert live.differences() == []
+    stripe.refund_in_dashboard(stripe.captured[0]["id"], 500)
+    assert live.differences() == [("refunded_elsewhere", None)]
     with stripe.failing("", "down"):
         assert live.differences() == [("not_compared", None)]
 

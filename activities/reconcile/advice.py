@@ -1,0 +1,29 @@
+"""What a person is told to do about money that adoption could not take in, or not all of it."""
+
+from models.restores import Found
+
+_HELD = "The account is held:"
+SEND_AGAIN = f"{_HELD} send its lost commands again, adopt again, then release it."
+LOST_INVOICES = (
+    "It paid invoices that are not in the books, and that must not be charged again. "
+    f"{_HELD} complete those services again, close their invoices with `record_payment`, then release it."
+)
+_BY_FAMILY = {
+    "purchase": "The purchase is not in the books. Send it again with its old key: this money will pay it.",
+    "fee": "The collection is not in the books. Record it again with its old id: this money will pay its fee.",
+    "fees": "The collections whose fees it paid are not in the books. Refund it if you record them again.",
+    "service": "The service is not in the books. Complete it again with its old id: this money will pay it.",
+}
+
+
+def holds_the_account(advice: str) -> bool:
+    return _HELD in advice
+
+
+def for_its_family(found: Found) -> str | None:
+    """For the kinds of debt that only a lost command can bring back."""
+    return _BY_FAMILY.get((found.debt or "").partition("/")[0])
+
+
+def waiting_for(found: Found) -> str:
+    return for_its_family(found) or "What it paid for is not in the books; enter that again, or refund it."
