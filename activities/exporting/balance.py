@@ -37,7 +37,7 @@ class Balance:
     """This and the next, less `unapplied`, make `owed_at_end`."""
     unpaid_fees: Money
     unapplied: Money
-    """Money that the seller holds and that paid nothing."""
+    """Money that the seller holds and that paid nothing, or that it credited and has failed to return."""
     reversed: Money
     """Taken back at a gateway. It is never charged again by itself, so it is not owed."""
     net_offline: Money
@@ -111,6 +111,7 @@ def _owed(tx: Transaction, at: datetime) -> Counter[tuple[str, str]]:
     fees = _sum(Collection, Collection.fee).outerjoin(Attempt, Attempt.id == Collection.paid_by)
     decided, money = col(Attempt.decided_at), _sum(Attempt, Attempt.minor)
     refunds = money.outerjoin(CreditNote, CreditNote.attempt == Attempt.id).where(_REFUNDS, decided < at)
+    notes = _sum(CreditNote, CreditNote.total).join(Attempt, Attempt.id == CreditNote.attempt)
     return _totals(
         tx,
         (
@@ -122,5 +123,6 @@ def _owed(tx: Transaction, at: datetime) -> Counter[tuple[str, str]]:
         ("unapplied", 1, money.where(_CHARGES, decided < at, col(Attempt.id).in_(stray_charges()))),
         ("unapplied", 1, invoices.where(Invoice.issued_at >= at, decided < at)),
         ("unapplied", 1, fees.where(Collection.at >= at, decided < at)),
+        ("unapplied", 1, notes.where(CreditNote.issued_at < at, ~_PAID)),
         ("unapplied", -1, refunds.where(not_yet(col(CreditNote.issued_at)))),
     )

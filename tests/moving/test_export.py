@@ -5,10 +5,12 @@ from itertools import pairwise
 import pytest
 from sqlalchemy import text
 
+from activities.books.news import take_news
 from activities.exporting import invoices, transactions
 from activities.exporting.balance import balances
 from activities.exporting.table import Span, snapshot
 from activities.gateways.base import Outcome, Reply
+from activities.gateways.news import RefundFailed
 from tests.story import card, instant
 
 CONFIG = {
@@ -124,3 +126,13 @@ async def test_the_books_add_up_month_by_month_and_agree_with_the_gateway(tell, 
     with world.db.write() as session:
         session.connection().execute(text("UPDATE attempts SET minor = minor - 1 WHERE minor = 5000"))
     assert closing(world, MONTHS[0], "difference")["USD"] == ["-0.01"]
+
+
+async def test_a_refund_that_fails_after_its_credit_note_is_owed_to_the_customer(story):
+    await story.subscribe(on="2027-01-10")
+    await story.do("refund", invoice="INV-000001", amount="10.00")
+    await story.at("2027-02-05")
+    *_, refund = story.world.sandbox.log()
+    take_news(story.world, "sandbox", RefundFailed(refund["reference"]))
+    sides = ("credited", "refunded", "unapplied", "owed_at_end", "difference", "net_at_gateways")
+    assert closing(story.world, MONTHS[0], *sides) == {"USD": ["10.00", "0.00", "10.00", "-10.00", "0.00", "36.00"]}
