@@ -45,7 +45,9 @@ def coming_charges(world: World, within: timedelta) -> list[Day]:
     def charges(tx: Transaction, row: tuple[Subscription | Invoice, Account]) -> list[_Charge]:
         debtor, payer = row
         tx.use_clock(payer.clock)
-        held, end = bool(holds & {payer.id, everyone()}), tx.now + within
+        # A managed account's own hold keeps its invoice out of a charge that is yet to be tried.
+        own = payer.id if isinstance(debtor, Invoice) and debtor.batch else debtor.account
+        held, end = bool(holds & {own, payer.id, everyone()}), tx.now + within
         planned = _of_subscription(tx, debtor, end) if isinstance(debtor, Subscription) else _of_service(tx, debtor)
         return [(max(at, tx.now), sum_, "held" if held else how) for at, sum_, how in planned if at <= end]
 
