@@ -10,7 +10,7 @@ from sqlalchemy import and_
 from sqlmodel import col, select
 
 from activities.books.transaction import Transaction, reading
-from activities.files.spreadsheet import Value
+from activities.files.grid import Value
 from activities.world import World
 from duebook.fields import FIRST_YEAR, LAST_YEAR
 from models.payments import Round

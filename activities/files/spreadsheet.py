@@ -11,8 +11,6 @@ from activities.files.grid import LOOKS_LIKE_A_FORMULA, Value
 from activities.files.xlsx_writing import write_xlsx
 from duebook.fields import rfc3339
 
-__all__ = ["MEDIA_TYPES", "Format", "Value", "write_csv", "write_spreadsheet", "write_xlsx"]
-
 Format = Literal["csv", "xlsx"]
 
 MEDIA_TYPES: dict[Format, str] = {

@@ -18,8 +18,6 @@ from duebook.errors import BadInput
 if TYPE_CHECKING:
     from activities.files.xlsx_lines import Workbook
 
-__all__ = ["Columns", "Row", "Table", "open_table"]
-
 
 @dataclass(frozen=True)
 class Row:

@@ -7,10 +7,9 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from activities.files.decoding import deeper_than, lines_or_faults, name_of, open_bytes, straighten
+from activities.files.decoding import lines_or_faults, name_of, open_bytes
+from activities.files.nested import MAX_DEPTH, deeper_than, straighten
 from duebook.errors import BadInput
-
-MAX_DEPTH = 32
 
 _AN_ARRAY = "expected JSON Lines, not an array: put each object on one line, as `jq -c '.[]'` does"
 _NO_DATA = re.compile(r"[\s\u200b]*+($|#|//|```)")

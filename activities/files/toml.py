@@ -5,11 +5,11 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from activities.files.decoding import deeper_than, name_of, open_bytes, read_lines, straighten
+from activities.files.decoding import name_of, open_bytes, read_lines
+from activities.files.nested import MAX_DEPTH, deeper_than, straighten
 from duebook.errors import BadInput
 
 MAX_CHARACTERS = 10_000_000
-MAX_DEPTH = 32
 
 # The parser's time and memory grow with the square of a key's parts.
 _ENDLESS_KEY = re.compile(rf"^[ \t\[]*+(?:[\w-]++ *\. *){{{MAX_DEPTH + 1}}}", re.MULTILINE)

@@ -23,12 +23,10 @@ from duebook.errors import BadInput, Unavailable
 from duebook.fields import MAX_PRODUCTS
 from rules.policy import Policy
 
-__all__ = ["Fault", "ImportFile", "ImportOptions", "ImportedSubscription", "read_import"]
-
 MAX_ROWS = 1_000_000
 
 Progress = Callable[[str, int], None]
-"""Takes a stage ("reading", "checking" or "grouping") and how many rows it has passed."""
+"""Takes a stage, such as "reading" or "writing", and how many rows it has passed."""
 
 # Each pickle is written and read by this process alone, in a file that has no name.
 _TABLES = """

@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 from activities.files.cells import read_boolean
 from activities.files.dates import Dates
 from activities.files.grid import Unreadable, trim
+from activities.files.headers import Columns
 from activities.files.numbers import Numbers
-from activities.files.spreadsheet import write_csv, write_spreadsheet, write_xlsx
-from activities.files.tables import Columns, open_table
+from activities.files.spreadsheet import write_csv, write_spreadsheet
+from activities.files.tables import open_table
+from activities.files.xlsx_writing import write_xlsx
 from duebook.errors import BadInput
 from duebook.money import Money
 
