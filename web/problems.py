@@ -15,6 +15,7 @@ from duebook.errors import Code, DuebookError, Refused
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SECONDS = 5
+LOST_DATABASE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
 STATUS_OF = dict.fromkeys(Code, 409) | {
     Code.INVALID: 422,
     Code.NOT_FOUND: 404,
@@ -55,8 +56,7 @@ def unavailable(detail: str, *, key: str | None = None) -> Response:
 
 
 def answer_errors_as_problems(app: FastAPI) -> None:
-    lost_database = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
-    for kind in (DuebookError, HTTPException, RequestValidationError, *lost_database, Exception):
+    for kind in (DuebookError, HTTPException, RequestValidationError, *LOST_DATABASE, Exception):
         app.add_exception_handler(kind, _answer)
 
 
@@ -71,7 +71,7 @@ async def _answer(_: Request, error: Exception) -> Response:
         case HTTPException():
             code, detail = _HTTP_ERRORS.get(error.status_code, (Code.INVALID, error.detail))
             return problem(error.status_code, code, detail, headers=error.headers)
-        case exc.OperationalError() | exc.InterfaceError() | exc.TimeoutError():
+        case _ if isinstance(error, LOST_DATABASE):
             log.warning("the database is out of reach", error=error)
             return unavailable("The database is out of reach.")
     return problem(500, "internal", "Duebook met an error that it did not expect; its log has the place.")

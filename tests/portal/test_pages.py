@@ -1,6 +1,7 @@
 from io import BytesIO
 
 from openpyxl import load_workbook
+from sqlalchemy.exc import OperationalError
 
 from activities.reads import read_account, read_subscription
 from tests.portal.site import BUSINESS, TEXAS, Site
@@ -97,3 +98,16 @@ async def test_without_temporal_pages_show_and_a_command_can_be_sent_again(site,
         failed = await checkout.submit(step="buy")
         assert (failed.status, failed.fields()) == (503, checkout.fields() | {"step": "buy"})
         assert "safe to try again" in failed.text
+
+
+async def test_a_form_that_finds_the_database_gone_can_be_sent_again(site, monkeypatch):
+    def gone():
+        raise OperationalError(None, None, ConnectionError())
+
+    await site.story.open_account()
+    contacts = await site.open(site.link("notifications"))
+    with monkeypatch.context() as outage:
+        outage.setattr(site.world.db, "read", gone)
+        failed = await contacts.submit("add", email="bob@acme.test")
+    assert (failed.status, failed.fields()) == (503, contacts.fields("add") | {"email": "bob@acme.test"})
+    assert "bob@acme.test" in (await failed.submit()).text

@@ -1,15 +1,14 @@
 """Every error as a page that says what to do next."""
 
 from fastapi import FastAPI, Request
-from sqlalchemy import exc
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from duebook.errors import Code, DuebookError, Refused
 from web.portal.look import html
 from web.portal.words import in_plain_words
+from web.problems import LOST_DATABASE
 
-_LOST_DATABASE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
 _PAGES = {
     "bad_link": (
         403,
@@ -42,7 +41,7 @@ def turn_away(request: Request, why: str) -> TurnedAway:
 
 
 def answer_errors_as_pages(app: FastAPI) -> None:
-    for kind in (TurnedAway, DuebookError, HTTPException, *_LOST_DATABASE, Exception):
+    for kind in (TurnedAway, DuebookError, HTTPException, *LOST_DATABASE, Exception):
         app.add_exception_handler(kind, _answer)
 
 
@@ -52,8 +51,8 @@ async def _answer(request: Request, error: Exception) -> Response:
     if isinstance(error, Refused) and error.code is not Code.NOT_FOUND:
         status, heading, advice = 409, "That cannot be done", in_plain_words(error)
     # The books may be what failed, so this page reads nothing from them.
-    holder = getattr(request.state, "visit", None)
-    response = html(request, "error", status, heading=heading, advice=advice, holder=holder, again=status == 503)
+    known = {"holder": getattr(request.state, "visit", None), "form": getattr(request.state, "form", None)}
+    response = html(request, "error", status, heading=heading, advice=advice, again=status == 503, **known)
     if status in (429, 503):
         response.headers["Retry-After"] = "60" if status == 429 else "5"
     return response
@@ -64,4 +63,4 @@ def _why(error: Exception) -> str:
         return error.why
     if isinstance(error, Refused | HTTPException):
         return "not_found"
-    return "unavailable" if isinstance(error, (DuebookError, *_LOST_DATABASE)) else "unexpected"
+    return "unavailable" if isinstance(error, (DuebookError, *LOST_DATABASE)) else "unexpected"

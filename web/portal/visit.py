@@ -163,20 +163,22 @@ def not_found() -> Refused:
 
 
 async def form_of(request: Request) -> QueryParams:
-    return QueryParams(parse_qsl((await request.body()).decode(errors="replace"), keep_blank_values=True))
+    """Read it before asking the books: it is kept for the error page, which offers to send it again."""
+    form = QueryParams(parse_qsl((await request.body()).decode(errors="replace"), keep_blank_values=True))
+    request.state.form = form
+    return form
 
 
 def open_to(*roles: str) -> Callable[[Request], Awaitable[Visit]]:
     async def enter(request: Request) -> Visit:
         posted = request.method == "POST"
+        form = await form_of(request) if posted else None
         token = request.query_params.get("link") or request.cookies.get("duebook_link", "")
         world = request.app.state.services.world
         admission = await to_thread(admit, world, token) if visit_of(token) == request.path_params["visit"] else None
         if admission is None:
             raise turn_away(request, "bad_link")
-        visit = request.state.visit = Visit(
-            request, token, admission, await form_of(request) if posted else request.query_params
-        )
+        visit = request.state.visit = Visit(request, token, admission, request.query_params if form is None else form)
         if visit.role not in roles:
             raise TurnedAway("not_for_this")
         if posted and not hmac.compare_digest(visit.values.get("proof", "").encode(), visit.proof.encode()):
