@@ -8,10 +8,10 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from activities import formats
+from activities.explain.words import seats
 from activities.reads.failures import FailedPayment, list_failed_payments
 from activities.reads.listing import ListedAccount, ListedSubscription, list_accounts, list_invoices, list_subscriptions
 from activities.world import World
-from cli.narration import seats
 from cli.opening import open_world
 from cli.output import AsJson, counted, note, print_json, print_table, status
 from cli.targets import AccountId, checked_id

@@ -1,14 +1,18 @@
-"""Events as short dated lines, to be scanned by the hundred. `explain` has fuller sentences, which give reasons."""
+"""Events as short dated lines, to be scanned by the hundred.
+
+`explain` has sentences of its own. They give reasons and name their subject, and too many would wrap in a feed.
+"""
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
 from activities import formats
+from activities.explain.words import seats
 from cli.output import Style, counted, print_json, say
 
 Entry = Mapping[str, Any]
-"""An event's JSON, or a line of the sandbox's log."""
+"""An event's JSON. With `as_json`, also a line of the sandbox's log."""
 
 _SENTENCES: dict[str, tuple[str, Style]] = {
     "command.accepted": ("Command {command}{who}{because}", "bold"),
@@ -30,6 +34,7 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "seats.prorated": ("{amount} for {quantity} × {product} waits for the next invoice: {working}", ""),
     "seat.assigned": ("{user} has a seat of {product}", ""),
     "seat.unassigned": ("{user} no longer has a seat of {product}", ""),
+    "invoice.scheduled": ("Invoice {invoice} will be paid automatically on {pay_at}", ""),
     "invoice.paid": ("Invoice {invoice} paid", ""),
     "invoice.voided": ("Invoice {invoice} voided: {reason}", "warn"),
     "payment.succeeded": ("{amount} paid by {method}", "good"),
@@ -49,8 +54,6 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "billing.released": ("Billing released", "good"),
     "attention.needed": ("A person should look: {reason}", "bad"),
     "mail.dropped": ("Mail not sent: {notice} ({reason})", "warn"),
-    "gateway.captured": ("The sandbox took {amount} from {method}", "dim"),
-    "gateway.refunded": ("The sandbox returned {amount} to {method}", "dim"),
 }
 _STATUSES: dict[str, tuple[str, Style]] = {
     "active": ("Subscription active", "good"),
@@ -92,17 +95,19 @@ def sentence(entry: Entry) -> tuple[str, Style]:
             return f"From the next billing date: {seats(entry.get('next_seats', {}))}, {words['next_cycle']}", ""
         case "invoice.issued":
             return _issued(entry), ""
-        case "invoice.scheduled":
-            when = f"on {words['pay_at']}" if entry.get("pay_at") else "no longer"
-            return f"Invoice {entry['invoice']} will be paid automatically {when}", ""
+        case "invoice.scheduled" if not entry.get("pay_at"):
+            return f"Invoice {entry['invoice']} will no longer be paid automatically", ""
+        case "method.updated" if entry.get("blocked"):
+            return f"Method {entry['method']} cancelled by its gateway", "warn"
+        case "payment.reversed" if entry["amount"].startswith("-"):
+            won = formats.cash(entry["amount"].removeprefix("-"), entry["currency"])
+            return f"{won} of invoice {entry['invoice']} came back: a dispute was won", "good"
+        case "billing.held" if entry.get("restored"):
+            return "Billing held: the books are older than the workflows", "bad"
     if kind in _SENTENCES:
         template, style = _SENTENCES[kind]
         return template.format_map(words), style
     return " ".join([kind, *(f"{name}={words[name]}" for name in entry if name not in _ENVELOPE)]), ""
-
-
-def seats(by_product: Mapping[str, int]) -> str:
-    return ", ".join(f"{number:,} × {product}" for product, number in by_product.items() if number) or "no seats"
 
 
 def _issued(entry: Entry) -> str:

@@ -5,7 +5,7 @@ from datetime import datetime
 from decimal import Decimal
 
 from activities import formats
-from cli.narration import seats
+from activities.explain.words import seats
 from cli.output import print_facts, print_table, say, status
 from duebook.state import AccountState, Preview, Quote, State, SubscriptionState, Upcoming
 

@@ -22,23 +22,49 @@ def event(kind, /, **details):
 
 
 @pytest.mark.parametrize("kind", list(EventType))
-def test_every_event_has_its_sentence(kind):
-    told = sentence(event(kind.value, subscription="acme", **{name: SAMPLES.get(name, "{x}.") for name in kind.fields}))
+def test_every_event_has_its_sentence_and_its_line_in_the_feed(kind):
+    happened = event(kind.value, subscription="acme", **{name: SAMPLES.get(name, "{x}.") for name in kind.fields})
+    told, (line, _) = sentence(happened), narration.sentence(happened.payload())
     assert told.endswith(".")
     assert "unknown" not in told
     assert kind in SENTENCES or told.startswith(kind.meaning)
-
-
-@pytest.mark.parametrize("kind", list(EventType))
-def test_each_event_has_a_line_in_the_feed_too(kind):
-    told = event(kind.value, subscription="acme", **{name: SAMPLES.get(name, "{x}.") for name in kind.fields})
-    line, _ = narration.sentence(told.payload())
     assert not line.startswith(kind.value)
     assert "unknown" not in line
 
 
+@pytest.mark.parametrize(
+    ("happened", "line", "told"),
+    [
+        (
+            event("payment.reversed", invoice="INV-1", amount="-10.00", currency="USD"),
+            "$10.00 of invoice INV-1 came back: a dispute was won",
+            "$10.00 of INV-1 came back to the seller: a dispute was won.",
+        ),
+        (
+            event("method.updated", method="visa", blocked=True),
+            "Method visa cancelled by its gateway",
+            "Its gateway cancelled visa, so it is skipped until it is stored again.",
+        ),
+        (
+            event("invoice.scheduled", invoice="INV-1"),
+            "Invoice INV-1 will no longer be paid automatically",
+            "Auto pay stopped for INV-1, which now waits for the customer.",
+        ),
+        (
+            event("billing.held", restored=True),
+            "Billing held: the books are older than the workflows",
+            "All billing was held, for the books were found to be older than what the workflows had seen.",
+        ),
+    ],
+)
+def test_the_feed_and_explain_agree_where_a_field_changes_the_meaning(happened, line, told):
+    assert (narration.sentence(happened.payload())[0], sentence(happened)) == (line, told)
+
+
 def test_an_event_of_a_later_release_is_still_told():
-    assert sentence(event("coupon.used", code="SPRING")) == "The feed has an event coupon.used. Its code: SPRING."
+    happened = event("coupon.used", code="{0}")
+    assert sentence(happened) == "The feed has an event coupon.used. Its code: {0}."
+    assert narration.sentence(happened.payload()) == ("coupon.used code={0}", "")
 
 
 def texts(entries):
