@@ -1,7 +1,5 @@
 import asyncio
-import os
 import signal
-import sys
 from contextlib import closing
 from datetime import timedelta
 
@@ -17,6 +15,7 @@ from runtime.processes import free_port
 from runtime.temporal_server import TemporalServer
 from runtime.workers import working
 from tests.api.calling import DOORS, KEY, PURCHASE, calling, problem
+from tests.running.processes import piped
 from tests.servers.postgres import PostgresServer
 from web.api.entitlements import open_entitlements
 
@@ -78,9 +77,7 @@ async def test_entitlement_outlives_a_pooler_that_loses_its_prepared_statement(p
 
 async def serve(home, **environment):
     environment |= {"DUEBOOK_HOME": str(home), "TEMPORAL_ADDRESS": f"127.0.0.1:{free_port()}"}
-    pipes = {"stdout": asyncio.subprocess.PIPE, "stderr": asyncio.subprocess.PIPE}
-    command = [sys.executable, "-m", "starter", "serve", "--port", "0"]
-    return await asyncio.create_subprocess_exec(*command, env=os.environ | environment, **pipes)
+    return await piped("serve", "--port", "0", env=environment)
 
 
 async def test_serve_needs_a_key_but_not_temporal(tmp_path):

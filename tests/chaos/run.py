@@ -26,10 +26,10 @@ from runtime.search_attributes import ensure_search_attributes
 from runtime.temporal_server import TemporalServer
 from tests.chaos.customers import Customers
 from tests.chaos.judge import EPOCH, charged_twice, judge
+from tests.running.processes import ROOT
 from tests.servers.postgres import PostgresServer
 from tests.servers.smtp import SmtpServer
 
-ROOT = Path(__file__).parents[2]
 KILL = "workers killed with SIGKILL"
 TEMPORAL = "times that Temporal was killed"
 POSTGRES = "times that PostgreSQL was killed"

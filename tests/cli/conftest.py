@@ -2,13 +2,9 @@
 
 import asyncio
 import json
-import os
 import shlex
-import subprocess
-import sys
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 
@@ -17,8 +13,7 @@ from activities.world import World
 from cli.app import main
 from runtime.processes import free_port
 from runtime.workers import working
-
-STARTER = Path(__file__).parents[2] / "starter.py"
+from tests.running.processes import piped
 
 
 @dataclass
@@ -55,10 +50,7 @@ class Shell:
         return await self(f"subscribe {name} --email ada@acme.test --method visa --token ok {more}")
 
     async def process(self, call, **environment):
-        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        return await asyncio.create_subprocess_exec(
-            sys.executable, STARTER, *shlex.split(call), env=os.environ | environment, **pipes
-        )
+        return await piped(*shlex.split(call), env=environment)
 
 
 @pytest.fixture

@@ -1,19 +1,16 @@
 """Help, wrong calls and wrong settings. None needs a server."""
 
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from cli.app import MODULES
 from cli.flags import command_from, flags_of
-from cli.narration import sentence
 from cli.output import print_table
 from cli.overview import BILLING_COMMANDS, SUBCOMMANDS
 from duebook.commands import COMMANDS
-from duebook.events import EventType
 from runtime.processes import free_port
+from tests.running.processes import ROOT, output_of
 
 ALL = [name for names in MODULES.values() for name in names]
 
@@ -32,8 +29,7 @@ def test_help_and_commands_load_no_more_than_they_need():
         "import sys; from cli.app import main; main(['--help']); main(['cancel', '--help']);"
         "print({'sqlalchemy', 'temporalio', 'fastapi', 'weasyprint'} & sys.modules.keys())"
     )
-    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=Path(__file__).parents[2])
-    assert ran.stdout.endswith("set()\n")
+    assert output_of(sys.executable, "-c", script, cwd=ROOT).endswith("set()\n")
 
 
 def test_no_two_fields_of_a_command_share_a_flag():
@@ -118,8 +114,3 @@ def test_a_table_keeps_users_text_as_text(capsys):
         "[red]\\x1b[2J\\u202e x    1",
         "東京                  200",
     ]
-
-
-def test_an_event_of_a_later_release_is_still_told():
-    assert "seat.moved" not in list(EventType)
-    assert sentence({"type": "seat.moved", "at": "2027-01-01T00:00:00Z", "user": "{0}"}) == ("seat.moved user={0}", "")

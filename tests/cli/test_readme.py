@@ -1,8 +1,6 @@
 """The README's rehearsal works as it is printed."""
 
-from pathlib import Path
-
-ROOT = Path(__file__).parents[2]
+from tests.running.processes import ROOT
 
 
 async def test_rehearsing_a_month(duebook, tmp_path):

@@ -1,13 +1,7 @@
 import asyncio
-import subprocess
-import sys
-import zipfile
 from datetime import timedelta
-from importlib.metadata import distribution
-from pathlib import Path
 
 import pytest
-from packaging.requirements import Requirement
 from temporalio.api.taskqueue.v1 import TaskQueue
 from temporalio.api.workflowservice.v1 import PollWorkflowTaskQueueRequest
 
@@ -17,42 +11,10 @@ from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import COMMANDS
 from runtime.processes import free_port
 
-CLIENT = Path(__file__).parents[2] / "client"
-
 
 def test_every_command_is_exported():
     assert {getattr(duebook, name) for name in duebook.__all__} >= set(COMMANDS.values())
     assert not hasattr(duebook, "Subscrib")
-
-
-def link_with_requirements(name, folder):
-    package = distribution(name)
-    for top in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
-        if not (folder / top).exists():
-            (folder / top).symlink_to(package.locate_file(top))
-    for needed in map(Requirement, package.requires or ()):
-        if needed.marker is None or needed.marker.evaluate({"extra": ""}):
-            link_with_requirements(needed.name, folder)
-
-
-def test_the_wheel_runs_with_only_temporalio_and_pydantic_and_loads_them_late(tmp_path):
-    build = [sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={tmp_path}"]
-    subprocess.run(build, cwd=CLIENT, check=True, capture_output=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path)
-    for name in "temporalio", "pydantic":
-        link_with_requirements(name, tmp_path)
-    script = """
-import importlib.util, sys
-from duebook import Money, Refused
-print("pydantic" in sys.modules)
-from duebook import Cancel
-print("temporalio" in sys.modules)
-from duebook import *
-print(importlib.util.find_spec("sqlalchemy"), Cancel(subscription="acme").payload(), SyncClient.__name__)
-"""
-    done = subprocess.run([sys.executable, "-S", "-E", "-c", script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.stdout.splitlines() == ["False", "False", "None {'subscription': 'acme'} SyncClient"], done.stderr
 
 
 async def test_threads_share_a_sync_client(story, temporal, temporal_server):

@@ -1,5 +1,6 @@
 """Duebook's commands as a user runs them: real processes, whose output a test can wait for."""
 
+import asyncio
 import json
 import os
 import signal
@@ -40,6 +41,12 @@ def output_of(*command, cwd, env=None):
     done = finish(*command, cwd=cwd, env=env)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+async def piped(*arguments, env):
+    """Starts `duebook` for a test that talks to it as it runs."""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    return await asyncio.create_subprocess_exec(*DUEBOOK, *arguments, env=environment(env), **pipes)
 
 
 def descendants(pid):

@@ -12,15 +12,9 @@ from duebook.client import Client
 from duebook.errors import Unavailable
 from runtime.processes import LOOPBACK, free_port
 from runtime.temporal_server import TemporalServer
+from tests.api.calling import PURCHASE
 from tests.running.processes import DUEBOOK, ROOT, eventually, finish, output_of, reaching
 from tests.running.tls_proxy import NAME, tls_proxy
-
-SUBSCRIBE = {
-    "account": "acme",
-    "email": "ada@acme.test",
-    "seats": {"meetings": 3},
-    "method": {"id": "visa", "token": "ok"},
-}
 
 
 @pytest.mark.parametrize(
@@ -66,7 +60,7 @@ async def test_it_bills_over_mutual_tls_by_temporals_own_variables(temporal, tem
         }
         worker = start(*DUEBOOK, "worker", env=env)
         await asyncio.to_thread(worker.wait_for, "worker started")
-        answer = await Client(temporal).deliver(Workflow("subscription", "acme"), "subscribe", SUBSCRIBE)
+        answer = await Client(temporal).deliver(Workflow("subscription", "acme"), "subscribe", PURCHASE)
         assert (answer.invoice, answer.state.status) == ("INV-000001", "active")
         assert await asyncio.to_thread(worker.stop) == 0
     # HTTP/2 packs headers with a code in which X and Z have whole bytes, and the key lies at some bit offset.

@@ -1,13 +1,13 @@
 """The manual's links lead somewhere."""
 
 import re
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
 from markdown_it import MarkdownIt
 
-ROOT = Path(__file__).parents[2]
+from tests.running.processes import ROOT
+
 README, DOCS = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 
 

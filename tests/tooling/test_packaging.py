@@ -6,20 +6,27 @@ import subprocess
 import sys
 import tomllib
 import zipfile
-from pathlib import Path
+from importlib.metadata import distribution
 
+import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-ROOT = Path(__file__).parents[2]
+from tests.running.processes import ROOT, output_of
+
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
-def test_the_client_wheel_imports_only_what_it_requires(tmp_path):
-    build = [sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={tmp_path}"]
-    subprocess.run(build, cwd=ROOT / "client", check=True, capture_output=True)
-    with zipfile.ZipFile(tmp_path / f"duebook_client-{PROJECT['version']}-py3-none-any.whl") as wheel:
-        files = {name: wheel.read(name).decode() for name in wheel.namelist()}
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    output_of(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=ROOT / "client")
+    with zipfile.ZipFile(folder / f"duebook_client-{PROJECT['version']}-py3-none-any.whl") as built:
+        yield built
+
+
+def test_the_client_wheel_imports_only_what_it_requires(wheel):
+    files = {name: wheel.read(name).decode() for name in wheel.namelist()}
     nodes = [node for name, text in files.items() if name.endswith(".py") for node in ast.walk(ast.parse(text))]
     modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]
@@ -28,6 +35,33 @@ def test_the_client_wheel_imports_only_what_it_requires(tmp_path):
     assert "duebook/py.typed" in files
     metadata = files[f"duebook_client-{PROJECT['version']}.dist-info/METADATA"]
     assert re.findall(r"Requires-Dist: (\w+)", metadata) == ["pydantic", "temporalio"]
+
+
+def link_with_requirements(name, folder):
+    package = distribution(name)
+    for top in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
+        if not (folder / top).exists():
+            (folder / top).symlink_to(package.locate_file(top))
+    for needed in map(Requirement, package.requires or ()):
+        if needed.marker is None or needed.marker.evaluate({"extra": ""}):
+            link_with_requirements(needed.name, folder)
+
+
+def test_the_client_wheel_runs_with_only_temporalio_and_pydantic_and_loads_them_late(wheel, tmp_path):
+    wheel.extractall(tmp_path)
+    for name in "temporalio", "pydantic":
+        link_with_requirements(name, tmp_path)
+    script = """
+import importlib.util, sys
+from duebook import Money, Refused
+print("pydantic" in sys.modules)
+from duebook import Cancel
+print("temporalio" in sys.modules)
+from duebook import *
+print(importlib.util.find_spec("sqlalchemy"), Cancel(subscription="acme").payload(), SyncClient.__name__)
+"""
+    said = output_of(sys.executable, "-S", "-E", "-c", script, cwd=tmp_path)
+    assert said.splitlines() == ["False", "False", "None {'subscription': 'acme'} SyncClient"]
 
 
 def test_every_dependency_has_a_plain_pin():
