@@ -7,13 +7,13 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from typing import Any
 
 from duebook.client import Client
-from duebook.commands import COMMANDS, Command, parse_command
+from duebook.commands import Command, parse_command
 from duebook.errors import BadInput, Refused
 from duebook.state import Answer
+from runtime.spelling import command_named
 
 READ_AHEAD = 2_000
 """Lines in memory at once."""
@@ -124,9 +124,7 @@ def _command_in(fields: dict[str, Any] | BadInput, *, key: str) -> Command:
         raise fields
     if not isinstance(written := fields.get("do"), str):
         raise BadInput('`do` must name the command, as in {"do": "cancel", "subscription": "acme"}.')
-    do = written.strip().lower().replace("-", "_")
-    if do not in COMMANDS and (close := get_close_matches(do[:64], COMMANDS, n=1)):
-        raise BadInput(f"`{do[:64]}` is not a command; did you mean `{close[0]}`?")
+    do = command_named(written)
     try:
         return parse_command(do, fields | {"do": do} | ({"key": key} if fields.get("key") is None else {}))
     except Refused as refused:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from activities.files.toml import read_toml
 from duebook.commands import COMMANDS
 from duebook.errors import BadInput
 from duebook.fields import Fields, Id, Instant, describe, rfc3339
+from runtime.spelling import command_named
 
 MAX_STEPS = 100_000
 
@@ -63,37 +63,35 @@ def read_scenario(path: Path) -> Scenario:
             when = _When.model_validate(fields)
             at = when.at or (steps[-1][0] if steps else None)
             if at is None or (steps and at < steps[-1][0]):
-                raise BadInput(f"{place}: " + ("`at` is before the step above." if at else "`at` is required."))
-            steps.append(
-                (at, _step(place, when.do, at, {k: v for k, v in fields.items() if k not in ("at", "do")}, file.id))
-            )
+                raise BadInput("`at` is before the step above." if at else "`at` is required.")
+            own = {name: value for name, value in fields.items() if name not in ("at", "do")}
+            steps.append((at, _step(command_named(when.do, "outage", "sandbox"), at, own, file.id)))
     except ValidationError as error:
         raise BadInput(f"{place}: {describe(error)}.") from None
+    except BadInput as error:
+        raise BadInput(f"{place}: {error}") from None
     if file.until and file.until < steps[-1][0]:
         raise BadInput(f"{path}: `until` is before the last step.")
     last = max(step.until if isinstance(step, Outage) else at for at, step in steps)
     return Scenario(steps, file.until or last, file.config)
 
 
-def _step(place: str, do: str, at: datetime, fields: dict[str, Any], name: str | None) -> Outage | Steer | Sending:
+def _step(do: str, at: datetime, fields: dict[str, Any], name: str | None) -> Outage | Steer | Sending:
     if do == "outage":
         outage = Outage.model_validate(fields)
         if outage.until < at:
-            raise BadInput(f"{place}: the outage ends before it begins.")
+            raise BadInput("the outage ends before it begins.")
         return outage
     if do == "sandbox":
         from activities.gateways.sandbox import BEHAVIOURS
 
         steer = Steer.model_validate({"account": name} | fields)
         if steer.behaviour not in BEHAVIOURS:
-            raise BadInput(f"{place}: behaviour: expected one of {', '.join(BEHAVIOURS)}.")
+            raise BadInput(f"behaviour: expected one of {', '.join(BEHAVIOURS)}.")
         return steer
-    if do not in COMMANDS:
-        close = get_close_matches(do, [*COMMANDS, "outage", "sandbox"], n=1)
-        raise BadInput(f"{place}: `{do[:64]}` is not a command" + (f"; did you mean `{close[0]}`?" if close else "."))
     fields = with_targets(do, fields, name)
     if not fields.get("all") and not any(target in fields for target in COMMANDS[do].targets):
-        raise BadInput(f"{place}: name its {COMMANDS[do].targets[0]}, or give the scenario an `id`.")
+        raise BadInput(f"name its {COMMANDS[do].targets[0]}, or give the scenario an `id`.")
     return Sending(do, fields)
 
 

@@ -2,7 +2,12 @@
 
 from pathlib import Path
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "scenarios"
+import pytest
+
+from runtime.scenario import read_scenario
+from tests.running.processes import ROOT
+
+EXAMPLES = ROOT / "examples" / "scenarios"
 
 
 async def test_a_story_is_told_by_date(shell):
@@ -34,3 +39,22 @@ async def test_out_gets_every_document_and_mail(shell):
     assert all(pdf.read_bytes().startswith(b"%PDF") for pdf in pdfs)
     assert len(list(Path("year/papers").glob("*.eml"))) == 26
     assert not Path("home").exists()
+
+
+def test_a_command_may_be_spelled_as_on_the_command_line(tmp_path):
+    (file := tmp_path / "s.toml").write_text('id = "acme"\nsteps = [{ at = 2027-01-10, do = "Payment-Updated" }]')
+    assert [step.do for _, step in read_scenario(file).steps] == ["payment_updated"]
+
+
+@pytest.mark.parametrize(
+    ("step", "said"),
+    [
+        ('do = "outag"', "`outag` is not a command; did you mean `outage`?"),
+        ('do = "cancel"', "name its subscription, or give the scenario an `id`."),
+        ('do = "outage", until = 2027-01-09', "the outage ends before it begins."),
+        ('do = "hold", all = true, at = 2027-01-09', "`at` is before the step above."),
+    ],
+)
+async def test_a_step_that_cannot_be_played_is_named(shell, step, said):
+    Path("s.toml").write_text(f'steps = [{{ at = 2027-01-10, do = "hold", all = true }}, {{ {step} }}]')
+    assert (await shell("simulate s.toml", 2)).err == f"s.toml: step 2: {said}\n"
