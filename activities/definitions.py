@@ -80,7 +80,7 @@ def _step(world: World, name: str, taker: Callable[[World, Turn], Standing]) -> 
         except Exception as error:
             _raise_unless_hopeless(error)
             return steps.stop_broken(world, turn, error)
-        if name in set(OnBooks):
+        if taker is steps.reach_milestone:
             log.info(name, step=turn.step.label)
         return standing
 

@@ -27,6 +27,8 @@ class Envelope:
     letter: Letter
     layouts: tuple[str, ...]
     """Of each of its documents."""
+    clock: str | None
+    """Its account's test clock."""
 
 
 def write_letter(tx: Transaction, notice: Notice) -> Envelope | None:
@@ -55,7 +57,7 @@ def write_letter(tx: Transaction, notice: Notice) -> Envelope | None:
         documents=tuple(paper.document for paper in papers),
         link=None if notice.name in _WITHOUT_LINK else link_for(tx.world, notice, payable),
     )
-    return Envelope(letter, tuple(paper.layout for paper in papers))
+    return Envelope(letter, tuple(paper.layout for paper in papers), tx.clock)
 
 
 def _facts_now(tx: Transaction, notice: Notice, account: Account, invoices: list[Invoice]) -> Facts | None:

@@ -82,7 +82,7 @@ def _send(world: World, notice: Notice, envelope: Envelope) -> bool:
         if row and row.state == "waiting" and failed:
             _try_later(row)
         elif row and row.state == "waiting":
-            tx.without_locks().enter(row.account)
+            tx.use_clock(envelope.clock)
             _finish(tx, row, letter, dropped="refused" if refused else None)
     return not failed
 

@@ -1,19 +1,24 @@
 """Connections to the books, on SQLite or PostgreSQL."""
 
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from math import inf
 from pathlib import Path
 from threading import Lock
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError, DBAPIError
+from sqlalchemy.exc import ArgumentError, DBAPIError, InvalidatePoolError
+from sqlalchemy.pool import ConnectionPoolEntry
 from sqlmodel import Session
 
 from duebook.errors import BadInput, Unavailable
 
 CONNECT_SECONDS = 5
 BUSY_SECONDS = 30
+TRUSTED_SECONDS = 0.25
+"""A connection that has been idle for longer is tested before it is used: the server may have restarted."""
 
 
 class Database:
@@ -70,15 +75,29 @@ def _parse(url: str) -> URL:
 
 
 def _postgres(url: URL, connections: int) -> Engine:
-    return create_engine(
+    engine = create_engine(
         url,
         pool_size=connections,
         max_overflow=connections,
-        pool_pre_ping=True,
         pool_use_lifo=True,  # A few busy connections keep their caches warm.
         hide_parameters=True,
         connect_args={"connect_timeout": CONNECT_SECONDS, "application_name": "duebook", "client_encoding": "utf8"},
     )
+
+    @event.listens_for(engine, "checkin")
+    def put_back(_: Any, record: ConnectionPoolEntry) -> None:
+        record.info["put_back"] = time.monotonic()
+
+    @event.listens_for(engine, "checkout")
+    def check(connection: Any, record: ConnectionPoolEntry, _: Any) -> None:
+        # SQLAlchemy's own `pool_pre_ping` would add a round trip to each transaction of a billing run.
+        if time.monotonic() - record.info.get("put_back", inf) > TRUSTED_SECONDS:
+            try:
+                engine.dialect.do_ping(connection)
+            except engine.dialect.loaded_dbapi.Error:
+                raise InvalidatePoolError from None
+
+    return engine
 
 
 def _sqlite(url: URL, connections: int, durable: bool) -> Engine:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
+from operator import attrgetter
 
 from sqlmodel import col, select
 
@@ -59,12 +60,24 @@ def account_behind(tx: Transaction, workflow: Workflow) -> str | None:
     return workflow.name.partition("/")[0] if workflow.kind in ("account", "record") else None
 
 
-def agenda_of(tx: Transaction, workflow: Workflow) -> Agenda:
+def _gather(tx: Transaction, workflow: Workflow) -> tuple[Account | None, Subscription | None, list[Round]]:
+    """A workflow's account, locked; its subscription; and its first open rounds."""
+    if (dossier := tx.dossier) and dossier.workflow == workflow.id and dossier.subscription.status.running:
+        # Under the lock, no other can become the latest, and any new round is this transaction's own.
+        own = (round_ for round_ in tx.kept(Round) if round_.owner == workflow.id and round_.due_at)
+        rounds = sorted(own, key=attrgetter("due_at", "id"))[:FORECAST_STEPS]
+        return tx.account(dossier.subscription.account), dossier.subscription, rounds
     subscription = latest_subscription(tx.session, workflow.name) if workflow.kind == "subscription" else None
     name = tx.keep(subscription).account if subscription else account_behind(tx, workflow)
     if name is None or (account := tx.find_account(name)) is None:
+        return None, None, []
+    return account, subscription, list(map(tx.keep, open_rounds(tx.session, owner=workflow.id, limit=FORECAST_STEPS)))
+
+
+def agenda_of(tx: Transaction, workflow: Workflow) -> Agenda:
+    account, subscription, rounds = _gather(tx, workflow)
+    if account is None:
         return Agenda()
-    rounds = [tx.keep(round_) for round_ in open_rounds(tx.session, owner=workflow.id, limit=FORECAST_STEPS)]
     steps = [_round_step(round_) for round_ in rounds]
     if workflow.kind == "account":
         steps += _account_steps(tx, account)

@@ -22,6 +22,7 @@ from duebook.fields import rfc3339
 from duebook.money import Money
 from models.accounts import Account, account_and_manager
 from models.columns import new_id
+from models.dossier import Dossier
 from models.feed import EventRow, count
 from models.invoices import CreditNote, Invoice
 from models.payments import Origin, Round
@@ -55,6 +56,7 @@ class Transaction:
         """Rounds that may end without a gateway. `settle_rounds` sees to them."""
         self.events: list[dict[str, Any]] = []
         self.clock = world.rehearsal
+        self.dossier: Dossier | None = None
         self._locking = True
         self._now: datetime | None = None
         self._holds: dict[str | None, list[Hold]] = {}
@@ -114,6 +116,16 @@ class Transaction:
         """The session forgets a row that nothing refers to, and would read it again."""
         self._rows.append(row)
         return row
+
+    def kept(self, table: type[Row]) -> list[Row]:
+        """The rows of this table that have been read or added so far."""
+        return list({id(row): row for row in self._rows if isinstance(row, table)}.values())
+
+    def take_in(self, dossier: Dossier) -> None:
+        self.dossier = dossier
+        self._rows += [dossier.subscription, *dossier.rows]
+        if not dossier.held:
+            self._holds[dossier.subscription.account] = []
 
     def row(self, table: type[Row], key: Any) -> Row:
         if key is None or (row := self.find(table, key)) is None:

@@ -17,6 +17,7 @@ from activities.messages import Mark, Standing, Visit
 from activities.world import World
 from duebook.addresses import Workflow
 from duebook.state import State
+from models.dossier import dossier_of
 from models.outbox import Notice
 from models.payments import open_rounds
 from models.timing import Alarm
@@ -35,7 +36,15 @@ class Stay:
         if account := account_behind(tx, self.workflow):
             structlog.contextvars.bind_contextvars(account=account)
             tx.enter(account)
-        self.seen: Mark | None = check_not_restored(tx, visit.seen)
+            if self.workflow.kind == "subscription":
+                self._read_ahead(account, visit.seen)
+        remembered = visit.seen and tx.dossier and tx.dossier.event == visit.seen.event
+        self.seen: Mark | None = visit.seen if remembered else check_not_restored(tx, visit.seen)
+
+    def _read_ahead(self, account: str, seen: Mark | None) -> None:
+        about = {"subscription": self.workflow.name, "account": account}
+        if dossier := dossier_of(self.tx.session, self.workflow.id, position=seen.position if seen else 0, **about):
+            self.tx.take_in(dossier)
 
     def agenda(self) -> Agenda:
         return agenda_of(self.tx, self.workflow)

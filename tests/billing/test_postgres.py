@@ -1,6 +1,7 @@
 """SQLite lets one writer in at a time, so only PostgreSQL can show that the locks are right."""
 
 import asyncio
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -9,6 +10,7 @@ from itertools import permutations
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
+from sqlalchemy import text
 from sqlmodel import SQLModel
 
 import models.tables  # noqa: F401 (it registers every table)
@@ -21,7 +23,7 @@ from activities.world import World
 from duebook.addresses import Workflow
 from duebook.commands import parse_command
 from duebook.errors import Refused
-from models.database import Database
+from models.database import TRUSTED_SECONDS, Database
 from models.schema import migrate
 from runtime.clocks import steer_method
 from tests.billing.desk import Desk
@@ -129,3 +131,14 @@ async def test_commands_that_race_a_billing_date_leave_what_some_order_of_them_w
         assert left_behind(story.world, events, name) in possible
     numbers = [number for _, number in story.saw("invoice.issued", "invoice")]
     assert numbers == [f"INV-{number:06}" for number in range(1, len(numbers) + 1)]
+
+
+def test_a_connection_that_the_server_dropped_while_it_was_idle_is_replaced(books):
+    with closing(Database(books)) as ours, closing(Database(books)) as operators:
+        with ours.read() as session:
+            dropped = session.scalar(text("SELECT pg_backend_pid()"))
+        with operators.read() as session:
+            assert session.scalar(text("SELECT pg_terminate_backend(:pid, 5000)"), {"pid": dropped})
+        time.sleep(TRUSTED_SECONDS)
+        with ours.read() as session:
+            assert session.scalar(text("SELECT pg_backend_pid()")) != dropped

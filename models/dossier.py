@@ -1,0 +1,49 @@
+"""What nearly every step of a running subscription needs, read in one statement where it would take six."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import bindparam
+from sqlmodel import Session, SQLModel, col, select
+from sqlmodel.sql.expression import Select
+
+from models.feed import EventRow
+from models.invoices import Invoice
+from models.payments import Round
+from models.subscriptions import Subscription
+from models.timing import Alarm, Hold, everyone
+
+
+@dataclass(frozen=True)
+class Dossier:
+    workflow: str
+    subscription: Subscription
+    rows: list[SQLModel]
+    """Its workflow's alarm and open rounds, and its unpaid renewal."""
+    held: bool
+    event: str | None
+    """The id of the event at the position that was asked about."""
+
+
+_covers = (col(Hold.scope) == everyone()) | (col(Hold.scope) == bindparam("account"))
+_held = select(col(Hold.id)).where(_covers, col(Hold.ended_at).is_(None)).exists()
+_event = select(col(EventRow.id)).where(col(EventRow.position) == bindparam("position")).scalar_subquery()
+_DOSSIER: Select[*tuple[Any, ...]] = (
+    Select(Subscription, _held, _event, Alarm, Round, Invoice)
+    .select_from(Subscription)
+    .outerjoin(Alarm, col(Alarm.workflow) == bindparam("workflow"))
+    .outerjoin(Round, (col(Round.owner) == bindparam("workflow")) & col(Round.due_at).is_not(None))
+    .outerjoin(Invoice, col(Invoice.serial) == Subscription.open_invoice)
+    .where(col(Subscription.id) == bindparam("id"), col(Subscription.ended_at).is_(None))
+    .where(col(Subscription.account) == bindparam("account"))
+)
+
+
+def dossier_of(session: Session, workflow: str, *, subscription: str, account: str, position: int) -> Dossier | None:
+    """None unless that account has a live subscription under this id. Lock the account first."""
+    about = {"workflow": workflow, "id": subscription, "account": account, "position": position}
+    found = session.exec(_DOSSIER, params=about).all()
+    if not found:
+        return None
+    live, held, event = found[0][:3]
+    return Dossier(workflow, live, [row for each in found for row in each[3:] if row], held, event)
