@@ -162,10 +162,9 @@ class Client:
             return await self.temporal.execute_update_with_start_workflow(
                 name, args=arguments, id=sending, start_workflow_operation=start
             )
-        except RPCError:
-            # The start has failed with it, and asyncio would log that as an error that nobody saw.
-            with suppress(RPCError, TimeoutError):
-                await asyncio.wait_for(start.workflow_handle(), 0.01)
+        except (RPCError, temporal.WorkflowUpdateRPCTimeoutOrCancelledError):
+            # The start may have failed with it, and asyncio would log that as an error that nobody saw.
+            await asyncio.gather(asyncio.wait_for(start.workflow_handle(), 0.01), return_exceptions=True)
             raise
         finally:
             hurrying.cancel()

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 from datetime import timedelta
 
 import pytest
@@ -54,6 +55,14 @@ async def test_patience_outlasts_a_worker_that_is_too_busy_to_answer_but_not_one
     assert waited_on
     with pytest.raises(Unavailable, match="safe to repeat"):
         await asyncio.wait_for(sending, 60)
+
+
+async def test_a_command_that_is_given_up_leaves_no_error_in_the_log(temporal, caplog):
+    with pytest.raises(Unavailable, match="safe to repeat"):
+        await Client(temporal, timeout=timedelta(seconds=0.3)).send(Cancel(subscription="acme"))
+    await asyncio.sleep(0.05)
+    gc.collect()
+    assert [record.message for record in caplog.records if record.name == "asyncio"] == []
 
 
 def test_a_temporal_that_is_not_there_is_named():
