@@ -1,5 +1,6 @@
 """Connections to the books, on SQLite or PostgreSQL."""
 
+import select
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,8 +18,8 @@ from duebook.errors import BadInput, Unavailable
 
 CONNECT_SECONDS = 5
 BUSY_SECONDS = 30
-TRUSTED_SECONDS = 0.25
-"""A connection that has been idle for longer is tested before it is used: the server may have restarted."""
+TRUSTED_SECONDS = 1
+"""A connection that has been idle for longer is tested before it is used: the network may have dropped it."""
 
 
 class Database:
@@ -91,13 +92,20 @@ def _postgres(url: URL, connections: int) -> Engine:
     @event.listens_for(engine, "checkout")
     def check(connection: Any, record: ConnectionPoolEntry, _: Any) -> None:
         # SQLAlchemy's own `pool_pre_ping` would add a round trip to each transaction of a billing run.
-        if time.monotonic() - record.info.get("put_back", inf) > TRUSTED_SECONDS:
+        if time.monotonic() - record.info.get("put_back", inf) > TRUSTED_SECONDS or _hung_up(connection):
             try:
                 engine.dialect.do_ping(connection)
             except engine.dialect.loaded_dbapi.Error:
                 raise InvalidatePoolError from None
 
     return engine
+
+
+def _hung_up(connection: Any) -> bool:
+    """An idle connection has something to read only when the server has said goodbye."""
+    socket = select.poll()
+    socket.register(connection, select.POLLIN)
+    return bool(socket.poll(0))
 
 
 def _sqlite(url: URL, connections: int, durable: bool) -> Engine:

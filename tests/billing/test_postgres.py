@@ -1,7 +1,6 @@
 """SQLite lets one writer in at a time, so only PostgreSQL can show that the locks are right."""
 
 import asyncio
-import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -23,7 +22,7 @@ from activities.world import World
 from duebook.addresses import Workflow
 from duebook.commands import parse_command
 from duebook.errors import Refused
-from models.database import TRUSTED_SECONDS, Database
+from models.database import Database
 from models.schema import migrate
 from runtime.clocks import steer_method
 from tests.billing.desk import Desk
@@ -139,6 +138,5 @@ def test_a_connection_that_the_server_dropped_while_it_was_idle_is_replaced(book
             dropped = session.scalar(text("SELECT pg_backend_pid()"))
         with operators.read() as session:
             assert session.scalar(text("SELECT pg_terminate_backend(:pid, 5000)"), {"pid": dropped})
-        time.sleep(TRUSTED_SECONDS)
         with ours.read() as session:
             assert session.scalar(text("SELECT pg_backend_pid()")) != dropped

@@ -97,7 +97,6 @@ class Office:
     def restore(self, backup):
         if self.postgres:
             self.postgres.restore(self.world.settings.books_url, backup)
-            self.world.db.engine.dispose()  # Its connections were cut, as when the processes are stopped for it.
             return
         with closing(sqlite3.connect(self.world.db.place, timeout=30)) as books:
             backup.backup(books)
