@@ -4,6 +4,8 @@ import argparse
 import asyncio
 import os
 import platform
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from statistics import quantiles
 from tempfile import TemporaryDirectory
@@ -23,6 +25,8 @@ def report(name: str, run: Run) -> Run:
     charged = f", last charge at {run.last_charge:.0f} s" if run.last_charge else ""
     print(f"{name}: {run.size:,} in {run.seconds:.0f} s, {run.rate:.1f}/s{charged}; {run.megabytes:.0f} MB")
     print(f"    CPU ms each: {run.cost:.0f} ({cpu})", flush=True)
+    if run.rescues:
+        print(f"    {len(run.rescues)} rescues: {min(run.rescues):.2f} s to {max(run.rescues):.2f} s", flush=True)
     return run
 
 
@@ -34,30 +38,35 @@ def judge(measure: str, figure: float, *, least: float | None = None, most: floa
 
 
 async def rates(rig: Rig, size: int) -> list[bool]:
-    # A shared machine's speed drifts, so the floor is taken on both sides of the run.
+    # A shared machine's speed drifts, so Duebook runs next to both of its rivals, with the floor on either side.
+    shape = Shape(size, rescues=max(size // 40, 2))
     before = report("Floor", await baseline_run(rig, "Floor", size))
-    ours = report("Duebook", await billing_run(rig, Shape(size, rescues=max(size // 40, 2))))
-    print(f"    {len(ours.rescues)} rescues: {min(ours.rescues):.2f} s to {max(ours.rescues):.2f} s", flush=True)
+    plain = report("Plain design", await baseline_run(rig, "Plain", size))
+    ours = report("Duebook", await billing_run(rig, shape))
+    slow = report("With a 500 ms gateway", await billing_run(rig, replace(shape, latency=0.5)))
     after = report("Floor again", await baseline_run(rig, "Floor", size))
-    plain = report("Plain design", await baseline_run(rig, "Plain", size // 4))
     return [
         judge("Renewals a second, to the floor", 2 * ours.rate / (before.rate + after.rate), least=0.25),
         judge("Renewals a second, to the plain design", ours.rate / plain.rate, least=1),
+        judge("With a 500 ms gateway, to an instant one", slow.rate / ours.rate, least=0.8),
         judge("payment_updated to active, p95 in s", quantiles(ours.rescues, n=20, method="inclusive")[-1], most=2),
         judge("A worker's memory, in MB", ours.megabytes, most=600),
     ]
 
 
 async def scale(rig: Rig, size: int) -> list[bool]:
-    slow = report("With a 500 ms gateway", await billing_run(rig, Shape(size, latency=0.5)))
-    small = report(f"{size:,} in the books", await billing_run(rig, Shape(size)))
     crowded = Shape(size, in_books=99 * size, running=9 * size)
+    before = report(f"{size:,} in the books", await billing_run(rig, Shape(size)))
     large = report(f"{100 * size:,} in the books", await billing_run(rig, crowded))
+    after = report(f"{size:,} in the books again", await billing_run(rig, Shape(size)))
+
+    def growth(figure: Callable[[Run], float]) -> float:
+        return 2 * figure(large) / (figure(before) + figure(after))
+
     return [
-        judge("With a 500 ms gateway, to an instant one", slow.rate / small.rate, least=0.8),
-        judge("A renewal's CPU, with 100 times the books", large.cost / small.cost, most=1.2),
-        judge("A renewal's time, with 100 times the books", small.rate / large.rate, most=1.2),
-        judge("A worker's memory, with 10 times the workflows", large.megabytes / small.megabytes, most=1.1),
+        judge("A renewal's CPU, with 100 times the books", growth(lambda run: run.cost), most=1.2),
+        judge("A renewal's time, with 100 times the books", growth(lambda run: run.seconds), most=1.2),
+        judge("A worker's memory, with 10 times the workflows", growth(lambda run: run.megabytes), most=1.1),
     ]
 
 
