@@ -8,11 +8,12 @@ from uuid import uuid4
 
 import typer
 
+from activities import formats
 from cli.flags import command_from, flags_of
 from cli.opening import open_client, open_world, run, watched
 from cli.output import AsJson, note, print_json, say
 from cli.views import print_preview, print_state, print_steps
-from duebook.commands import COMMANDS, Command
+from duebook.commands import COMMANDS, Command, Refund
 from duebook.errors import BadInput, Refused, Unavailable
 from duebook.state import Answer, SubscriptionState, Upcoming
 
@@ -95,6 +96,9 @@ def _send(command: Command, no_wait: bool, as_json: bool) -> None:
 
 
 def _invoice(command: Command, answer: Answer) -> list[str]:
+    if isinstance(command, Refund) and answer.outcome == "done" and answer.state:
+        part = formats.cash(str(command.amount), answer.state.currency) if command.amount else "All that was left"
+        return [f"{part} of invoice {command.invoice} is refunded."]
     return [f"Invoice {answer.invoice}{_INVOICE_BECOMES.get(command.do, '')}."] if answer.invoice else []
 
 

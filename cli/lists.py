@@ -9,6 +9,7 @@ import typer
 
 from activities import formats
 from activities.explain.words import seats
+from activities.reads import all_billing_is_held
 from activities.reads.failures import FailedPayment, list_failed_payments
 from activities.reads.listing import ListedAccount, ListedSubscription, list_accounts, list_invoices, list_subscriptions
 from activities.world import World
@@ -84,6 +85,8 @@ def list_(
             show(found, _flattened, print_subscriptions)
             if attention:
                 _point_to_accounts(world, account)
+        if attention and all_billing_is_held(world):
+            note("All billing is on hold, until `duebook release --all`.")
 
 
 def _point_to_accounts(world: World, account: str | None) -> None:

@@ -42,6 +42,11 @@ def read_forecast(world: World, workflow: Workflow) -> list[Upcoming]:
         return [step.upcoming() for step in agenda_of(tx, workflow).forecast]
 
 
+def all_billing_is_held(world: World) -> bool:
+    with reading(world) as tx:
+        return bool(tx.holds(None))
+
+
 def read_document(world: World, number: str, *, account: str | None = None) -> Invoice | CreditNote:
     """With an `account`, another's document is not found."""
     with world.db.read() as session:

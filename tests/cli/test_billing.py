@@ -35,7 +35,8 @@ async def test_buying_previewing_and_reading_an_invoice(duebook):
     assert refused.records[0]["code"] == "invalid"
     assert (await duebook("show nobody", 1)).err == "There is no subscription or account nobody.\n"
 
-    await duebook("refund acme --invoice INV-000001 --amount 6")
+    refunded = await duebook("refund acme --invoice INV-000001 --amount 6")
+    assert refunded.words[0] == "Done. $6.00 of invoice INV-000001 is refunded."
     read = (await duebook("invoice INV-000001")).words
     assert {"To [bold]Łódź (acme)", "Refunded $6.00", "Total $36.00"} <= set(read)
     assert await duebook.json("invoice CN-000001", "invoice", "total") == [("INV-000001", "6.00")]
@@ -74,6 +75,10 @@ async def test_finding_who_is_overdue_and_what_is_coming(books, shell, start_wor
     assert await shell.json("list --price live=12", "subscription") == []
     assert await shell.json("list --attention", "subscription", "attention") == [("bolt", "held")]
     assert await shell.json("list accounts --attention", "account") == [("bolt",)]
+    assert "All billing is on hold" not in (await shell("list --attention")).err
+    await shell("hold --all --reason audit")
+    assert "All billing is on hold" in (await shell("list --attention")).err
+    await shell("release --all --reason audited")
     assert await shell.json("list invoices --status open", "invoice") == [("INV-000004",)]
     assert len((await shell("list invoices")).words) == 1 + 6
     assert (await shell("list failed-payments")).words[1:] == [
