@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import structlog
-from sqlalchemy.exc import InterfaceError, OperationalError
-from sqlalchemy.exc import TimeoutError as PoolTimeout
 from temporalio import activity
 
 from activities import steps
@@ -18,8 +16,9 @@ from activities.waking import wake_stirred
 from activities.world import World
 from duebook.errors import Code, Refused
 from duebook.priority import set_priority
+from models.database import LOST_DATABASE
 
-PASSING = (OperationalError, InterfaceError, PoolTimeout, OthersFirst)
+PASSING = (*LOST_DATABASE, OthersFirst)
 """Errors that go away by themselves, and are retried for as long as it takes."""
 TRIES = 5
 """For any other error. Two transactions that race for one key fail once; a bug fails every time."""

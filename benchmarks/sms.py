@@ -21,8 +21,8 @@ from activities.files.spreadsheet import Format
 from activities.logs import configure_logging
 from activities.messages import Delivery, Message
 from activities.reads import read_account
+from activities.reads.sms_log import EVERYTHING, SmsFilter, export_sms, read_sms
 from activities.settings import Settings
-from activities.sms_log import EVERYTHING, SmsFilter, export_sms, read_sms
 from activities.world import World
 from duebook.state import Answer
 from models.database import Database

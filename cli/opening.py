@@ -122,7 +122,9 @@ def in_our_words(error: BaseException) -> DuebookError | None:
     if "sqlalchemy" in sys.modules:
         from sqlalchemy import exc
 
-        if isinstance(error, exc.OperationalError | exc.InterfaceError | exc.TimeoutError):
+        from models.database import LOST_DATABASE
+
+        if isinstance(error, LOST_DATABASE):
             return Unavailable("The database stopped answering; try again once it is back.")
         if type(error) is exc.DatabaseError:
             return Unavailable("The database cannot be read; it is damaged, or it has just gone away.")

@@ -10,12 +10,15 @@ from threading import Lock
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError, DBAPIError, InvalidatePoolError
+from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, InvalidatePoolError, OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeout
 from sqlalchemy.pool import ConnectionPoolEntry
 from sqlmodel import Session
 
 from duebook.errors import BadInput, Unavailable
 
+LOST_DATABASE = (OperationalError, InterfaceError, PoolTimeout)
+"""Errors that end when the database is back."""
 CONNECT_SECONDS = 5
 BUSY_SECONDS = 30
 TRUSTED_SECONDS = 1

@@ -7,15 +7,14 @@ import structlog
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ConfigDict
-from sqlalchemy import exc
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from duebook.errors import Code, DuebookError, Refused
+from models.database import LOST_DATABASE
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SECONDS = 5
-LOST_DATABASE = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
 STATUS_OF = dict.fromkeys(Code, 409) | {
     Code.INVALID: 422,
     Code.NOT_FOUND: 404,

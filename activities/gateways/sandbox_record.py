@@ -12,6 +12,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from duebook.errors import Unavailable
+from models.database import LOST_DATABASE
 
 _PATIENCE = 8
 """Seconds to wait for a connection or a lock: less than a gateway's call may take."""
@@ -129,7 +130,7 @@ class Record:
             if not self._created:
                 self._create()
             yield
-        except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError, OSError):
+        except (*LOST_DATABASE, OSError):
             raise Unavailable(f"The sandbox gateway cannot reach its record in {self._file or 'PostgreSQL'}.") from None
 
     def _create(self) -> None:

@@ -7,8 +7,8 @@ from activities.explain.story import explain
 from activities.exporting import subscriptions
 from activities.exporting.table import Span, snapshot
 from activities.importing.releasing import due_while_held, release_imported
+from activities.reads.sms_log import SmsFilter, read_sms
 from activities.settings import Settings
-from activities.sms_log import SmsFilter, read_sms
 from activities.world import World
 from runtime.clocks import create_clock
 from runtime.rehearsal import CLOCK

@@ -5,11 +5,11 @@ import openpyxl
 import pytest
 from sqlalchemy import event
 
-from activities import sms_log
 from activities.books.take import take
 from activities.messages import Delivery, Message
+from activities.reads import sms_log
+from activities.reads.sms_log import SmsFilter, export_sms, read_sms
 from activities.settings import Settings
-from activities.sms_log import SmsFilter, export_sms, read_sms
 from activities.world import World
 from cli.app import main
 from duebook.errors import Refused

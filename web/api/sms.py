@@ -8,7 +8,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from activities.files.spreadsheet import MEDIA_TYPES, Format
-from activities.sms_log import SmsFilter, export_sms, read_sms
+from activities.reads.sms_log import SmsFilter, export_sms, read_sms
 from activities.world import World
 from duebook.fields import Instant, SmsStatus, Text, Token
 from duebook.state import Reading

@@ -5,9 +5,9 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from duebook.errors import Code, DuebookError, Refused
+from models.database import LOST_DATABASE
 from web.portal.look import html
 from web.portal.words import in_plain_words
-from web.problems import LOST_DATABASE
 
 _PAGES = {
     "bad_link": (

@@ -6,7 +6,7 @@ from fastapi import APIRouter
 from starlette.responses import Response
 
 from activities.files.spreadsheet import Format
-from activities.sms_log import HEADER, SmsFilter, SmsPage, export_sms, read_sms
+from activities.reads.sms_log import HEADER, SmsFilter, SmsPage, export_sms, read_sms
 from duebook.errors import Code, Refused
 from web.downloads import spreadsheet_download
 from web.portal.visit import Administrator, Visit

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from activities.files.text import read_json_lines
+from activities.files.json_lines import read_json_lines
 from activities.files.toml import read_toml
 from duebook.errors import BadInput
 
