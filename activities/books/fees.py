@@ -80,20 +80,27 @@ def _issue(tx: Transaction, account: Account, month: Period) -> None:
 
 
 def _charge_what_is_owed(tx: Transaction, account: Account, month: datetime) -> None:
-    owed: tuple[Any, ...] = (
-        Collection.account == account.id,
-        col(Collection.paid_by).is_(None),
-        Collection.fee > 0,
-        col(Collection.round).is_(None),
-        col(Collection.invoice).is_not(None),
-    )
+    owed = (*owed_fees(account), col(Collection.invoice).is_not(None))
     sums = select(Collection.currency, func.sum(Collection.fee)).where(*owed).group_by(Collection.currency)
     for currency, minor in sorted(tx.session.exec(sums)):
         if (total := Money(int(minor), currency)) >= tx.policy.minimum(currency):
-            round_ = open_round(tx, "fee", account.id, total, debt=f"fees/{account.id}/{month:%Y-%m}/{currency}")
-            tx.session.exec(
-                update(Collection).where(*owed, col(Collection.currency) == currency).values(round=round_.id)
-            )
+            open_monthly_round(tx, account, month, total, owed)
+
+
+def owed_fees(account: Account) -> tuple[Any, ...]:
+    """Conditions for the collections whose fee is unpaid and in no round."""
+    unclaimed = col(Collection.paid_by).is_(None), col(Collection.round).is_(None)
+    return Collection.account == account.id, Collection.fee > 0, *unclaimed
+
+
+def monthly_debt(account: Account, month: datetime, currency: str) -> str:
+    return f"fees/{account.id}/{month:%Y-%m}/{currency}"
+
+
+def open_monthly_round(tx: Transaction, account: Account, month: datetime, total: Money, owed: tuple[Any, ...]) -> None:
+    """For the collections in the total's currency that meet the conditions `owed`."""
+    round_ = open_round(tx, "fee", account.id, total, debt=monthly_debt(account, month, total.currency))
+    tx.session.exec(update(Collection).where(*owed, col(Collection.currency) == total.currency).values(round=round_.id))
 
 
 def fee_round_ended(tx: Transaction, round_: Round, paid_by: Attempt | None) -> None:

@@ -31,6 +31,10 @@ def open_round(tx: Transaction, purpose: Purpose, payer: str, amount: Money, *, 
     return round_
 
 
+def consolidated_debt(payer: str, first: Invoice) -> str:
+    return f"consolidated/{payer}/{first.number}"
+
+
 def collect(tx: Transaction, invoices: Sequence[Invoice], *, payer: str | None = None, **named: Any) -> Round:
     """One round for these open invoices, as one charge. With a `payer`, it is that account's `pay_invoice`."""
     first, alone = invoices[0], len(invoices) == 1
@@ -40,7 +44,7 @@ def collect(tx: Transaction, invoices: Sequence[Invoice], *, payer: str | None =
         "pay_invoice" if payer else automatic,
         payer or first.payer,
         Money.total((invoice.amount for invoice in invoices), first.currency),
-        debt=first.debt if alone else f"consolidated/{first.payer}/{first.number}",
+        debt=first.debt if alone else consolidated_debt(first.payer, first),
         subscription=first.subscription if alone else None,
         life=first.life if alone else None,
         **named,

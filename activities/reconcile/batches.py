@@ -1,11 +1,9 @@
 """Working out what one charge for many debts paid, since a gateway keeps no full list of them."""
 
-from typing import Any
+from sqlmodel import func, select
 
-from sqlalchemy import update
-from sqlmodel import col, func, select
-
-from activities.books.rounds import open_round
+from activities.books.fees import monthly_debt, open_monthly_round, owed_fees
+from activities.books.rounds import consolidated_debt
 from activities.books.transaction import Transaction
 from activities.gateways.base import is_named
 from duebook.money import Money
@@ -32,7 +30,7 @@ def consolidated_invoices(tx: Transaction, payer: Account, found: Found) -> list
 def _left_out(tx: Transaction, payer: Account, found: Found, named: list[Invoice]) -> list[Invoice]:
     """The gateway kept only the last numbers. The debt names the first, and the payer's others lie between."""
     owed = [each for each in open_invoices(tx.session, payer.id) if each.consolidated and each.issued_at <= found.at]
-    first = next((each for each in owed if is_named(found.debt, f"consolidated/{payer.id}/{each.number}")), None)
+    first = next((each for each in owed if is_named(found.debt, consolidated_debt(payer.id, each))), None)
     if first is None:
         return []
     return [each for each in owed if first.serial <= each.serial and not (named and each.serial >= named[0].serial)]
@@ -43,17 +41,14 @@ def reopen_monthly_fees(tx: Transaction, account: Account, found: Found) -> bool
 
     It cannot wait for its fee invoice: with collections lost, the rest may be charged under another month's name.
     """
-    owed: tuple[Any, ...] = (
-        *(Collection.account == account.id, Collection.currency == found.currency, Collection.at <= found.at),
-        *(col(Collection.paid_by).is_(None), Collection.fee > 0, col(Collection.round).is_(None)),
-    )
+    owed = (*owed_fees(account), Collection.currency == found.currency, Collection.at <= found.at)
     at = tx.session.exec(select(func.min(Collection.at)).where(*owed)).one()
     while at and at <= found.at:
-        debt, at = f"fees/{account.id}/{at:%Y-%m}/{found.currency}", month_of(at).end
-        if is_named(found.debt, debt):
-            owed += (Collection.at < at,)
-            total = Money(int(tx.session.exec(select(func.sum(Collection.fee)).where(*owed)).one()), found.currency)
-            round_ = open_round(tx, "fee", account.id, total, debt=debt)
-            tx.session.exec(update(Collection).where(*owed).values(round=round_.id))
+        end = month_of(at).end
+        if is_named(found.debt, monthly_debt(account, at, found.currency)):
+            paid = (*owed, Collection.at < end)
+            total = Money(int(tx.session.exec(select(func.sum(Collection.fee)).where(*paid)).one()), found.currency)
+            open_monthly_round(tx, account, at, total, paid)
             return True
+        at = end
     return False
