@@ -11,7 +11,7 @@ from models.feed import EventRow
 from models.invoices import Invoice
 from models.payments import Round
 from models.subscriptions import Subscription
-from models.timing import Alarm, Hold, everyone
+from models.timing import IN_FORCE, Alarm
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,9 @@ class Dossier:
     """The id of the event at the position that was asked about."""
 
 
-_covers = (col(Hold.scope) == everyone()) | (col(Hold.scope) == bindparam("account"))
-_held = select(col(Hold.id)).where(_covers, col(Hold.ended_at).is_(None)).exists()
 _event = select(col(EventRow.id)).where(col(EventRow.position) == bindparam("position")).scalar_subquery()
 _DOSSIER: Select[*tuple[Any, ...]] = (
-    Select(Subscription, _held, _event, Alarm, Round, Invoice)
+    Select(Subscription, IN_FORCE.exists(), _event, Alarm, Round, Invoice)
     .select_from(Subscription)
     .outerjoin(Alarm, col(Alarm.workflow) == bindparam("workflow"))
     .outerjoin(Round, (col(Round.owner) == bindparam("workflow")) & col(Round.due_at).is_not(None))

@@ -58,13 +58,13 @@ def everyone(clock: str | None = None) -> str:
     return f"all/{clock or ''}"
 
 
-_IN_FORCE = select(Hold).where(
+IN_FORCE = select(Hold).where(
     or_(Hold.scope == everyone(), Hold.scope == bindparam("account")), col(Hold.ended_at).is_(None)
 )
 
 
 def holds_in_force(session: Session, account: str | None) -> list[Hold]:
-    return list(session.exec(_IN_FORCE, params={"account": account}))
+    return list(session.exec(IN_FORCE, params={"account": account}))
 
 
 def holds_since(session: Session, since: datetime, *, account: str, clock: str | None) -> list[HoldSpan]:
