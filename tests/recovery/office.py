@@ -25,6 +25,16 @@ from tests.story import card, instant
 EPOCH = datetime.fromtimestamp(0, UTC)
 
 
+def on_stripe(stripe, behaviour="ok"):
+    token, customer = stripe.card(behaviour)
+    return card(token=token, customer=customer, gateway="stripe")
+
+
+def on_paypal(paypal):
+    token, customer = paypal.agreement()
+    return card("wallet", token, customer=customer, gateway="paypal", kind="paypal")
+
+
 class Time:
     """Stands still at `at`, or else runs `ahead` of the real clock."""
 

@@ -10,6 +10,7 @@ from duebook.errors import BadInput, Code
 from models.invoices import CreditNote
 from models.payments import Attempt
 from runtime.clocks import steer_method
+from tests.recovery.office import on_paypal
 from tests.story import card
 
 CONSOLIDATING = "[autopay.consolidate]\nenabled = true"
@@ -196,9 +197,7 @@ def test_fees_that_a_monthly_charge_paid_are_not_charged_again(office, kept, lef
 
 @pytest.mark.parametrize("who", ["acme", "a" * 128], ids=["named", "digest"])
 def test_fees_that_only_a_later_months_charge_paid_are_not_charged_again(live, paypal, who):
-    token, customer = paypal.agreement()
-    method = card(token=token, customer=customer, gateway="paypal", kind="paypal")
-    live.do("open_account", who, email="ada@acme.test", method=method)
+    live.do("open_account", who, email="ada@acme.test", method=on_paypal(paypal))
     collect_fee(live, "one", who)
     collect_fee(live, "two", who)
     backup = live.backup()
@@ -215,9 +214,8 @@ def test_fees_that_only_a_later_months_charge_paid_are_not_charged_again(live, p
 
 def consolidate_on_paypal(open_office, paypal, services):
     """PayPal has room for the last six or seven of a charge's invoice numbers."""
-    office, (token, customer) = open_office(config=CONSOLIDATING, **paypal.environment), paypal.agreement()
-    method = card(token=token, customer=customer, gateway="paypal", kind="paypal")
-    office.do("open_account", email="ada@acme.test", method=method)
+    office = open_office(config=CONSOLIDATING, **paypal.environment)
+    office.do("open_account", email="ada@acme.test", method=on_paypal(paypal))
     office.do("update_account", auto_pay=True, consolidate=True)
     complete(office, range(services))
     return office
@@ -266,9 +264,7 @@ def test_a_charge_whose_list_was_cut_short_never_pays_more_than_its_sum(open_off
 
 
 def test_a_restore_is_noticed_from_an_account_that_the_gateway_kept_as_a_digest(live, paypal):
-    token, customer = paypal.agreement()
-    method = card(token=token, customer=customer, gateway="paypal", kind="paypal")
-    live.subscribe("a" * 128, email="ada@acme.test", method=method, paid_until="2027-02-10T00:00:00Z")
+    live.subscribe("a" * 128, email="ada@acme.test", method=on_paypal(paypal), paid_until="2027-02-10T00:00:00Z")
     backup = live.backup()
     live.at("2027-02-11")
     assert not hold_if_gateways_know_more(live.world)

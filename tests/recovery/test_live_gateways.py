@@ -7,20 +7,10 @@ from activities.books.transaction import writing
 from activities.gateways.base import Outcome, Reply
 from models.payments import Attempt
 from models.timing import Alarm
-from tests.story import card
+from tests.recovery.office import on_paypal, on_stripe
 
 DUE = "2027-02-10T00:00:00Z"
 SENDING = r"POST /v2/checkout/orders$"
-
-
-def on_stripe(stripe, behaviour="ok"):
-    token, customer = stripe.card(behaviour)
-    return card(token=token, customer=customer, gateway="stripe")
-
-
-def on_paypal(paypal):
-    token, customer = paypal.agreement()
-    return card("wallet", token, customer=customer, gateway="paypal", kind="paypal")
 
 
 def attention(office):

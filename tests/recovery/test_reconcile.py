@@ -8,7 +8,8 @@ from activities.books.attempts import call_for
 from activities.books.transaction import reading
 from cli.app import main
 from models.payments import Attempt
-from tests.story import card, instant
+from tests.recovery.office import on_paypal, on_stripe
+from tests.story import instant
 
 RENEWAL = "WHERE number = 'INV-000002'"
 ITS_PAYMENT = f"WHERE id = (SELECT paid_by FROM invoices {RENEWAL})"
@@ -66,8 +67,7 @@ def test_what_is_in_flight_is_no_difference(office):
 
 
 def test_a_payment_is_missed_at_the_gateway_only_after_its_reporting_lag(live, paypal):
-    token, customer = paypal.agreement()
-    live.subscribe(method=card(token=token, customer=customer, gateway="paypal", kind="paypal"))
+    live.subscribe(method=on_paypal(paypal))
     live.at("2027-01-10T04:00")
     live.do("buy_credits", credits=100)
     assert live.differences() == []
@@ -77,8 +77,7 @@ def test_a_payment_is_missed_at_the_gateway_only_after_its_reporting_lag(live, p
 
 
 def test_a_refund_from_the_dashboard_is_listed_until_it_is_recorded(live, stripe):
-    token, customer = stripe.card()
-    live.subscribe(method=card(token=token, customer=customer, gateway="stripe"))
+    live.subscribe(method=on_stripe(stripe))
     stripe.refund_in_dashboard(stripe.captured[0]["id"], 500)
     live.at("2027-01-11")
     assert live.differences() == [("refunded_elsewhere", None)]
