@@ -57,7 +57,6 @@ async def _work(settings: Settings, host: str, port: int | None) -> None:
         log.info("worker started", **where, gateways=sorted(resources.gateways), policy=policy)
         # What is loaded by now is never freed, so spare the collector from scanning it.
         gc.freeze()
-        gc.set_threshold(20_000, 5, 5)
         try:
             await asyncio.Future()
         finally:

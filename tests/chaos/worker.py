@@ -25,11 +25,12 @@ def break_key():
 
 
 if __name__ == "__main__":
-    from cli.app import main
+    from starter import main
 
     if "--hurry" in sys.argv:
         for name, wait in SHORT_WAITS.items():
             patch(name, wait).start()
     if "--break-key" in sys.argv:
         break_key()
-    sys.exit(main(["worker"]))
+    sys.argv[1:] = ["worker"]
+    main()
