@@ -22,8 +22,9 @@ setup-dev: ## Also install what the tests need
 demo: setup ## Watch a few customers' year
 	@$(RUN)/duebook demo
 
+# Three processes keep two cores busy, since some tests wait for real timers.
 test: lint ## Run the linters and every test
-	$(RUN)/pytest --numprocesses 2 --dist loadfile
+	$(RUN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 quick: lint ## Run the linters, the tests of rules, and billing's stories, with no server
 	$(RUN)/pytest --numprocesses 2 --quiet -m "not server" tests/rules tests/billing --ignore tests/billing/test_random_walks.py

@@ -1,12 +1,10 @@
-"""Real servers, started once for each test process. Each test gets a namespace and books of its own."""
+"""Real servers, which tests share. Each test gets a namespace and books of its own."""
 
 import gc
 import os
-import shutil
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import timedelta
 from functools import partial
-from pathlib import Path
 from uuid import uuid4
 
 import pytest
@@ -19,13 +17,13 @@ from adapters.pdf.printer import Printer
 from adapters.policy_file import load_policy
 from adapters.settings import Settings
 from billing.resources import Resources
-from models.database import Database
-from models.schema import make_ready, migrate
 from runtime.rehearsal import CLOCK, Rehearsal, rehearsing
 from runtime.temporal_server import TemporalServer
 from tests.in_process import InProcess, InProcessClient, InProcessWithMail
 from tests.servers.postgres import PostgresServer
 from tests.story import Story, instant
+
+pytest_plugins = ["tests.shortcuts"]
 
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis_settings.load_profile("seeded")
@@ -36,27 +34,16 @@ structlog.configure(processors=[structlog.dev.ConsoleRenderer(exception_formatte
 for name in [name for name in os.environ if name.startswith(("DUEBOOK_", "TEMPORAL_"))]:
     if name != "DUEBOOK_TEMPORAL_PROGRAM":
         del os.environ[name]
+# Temporal's servers are written in Go, and do a fifth less work if they collect their garbage less often.
+os.environ.setdefault("GOGC", "400")
+
+QUICK_FOLDERS = {"billing", "rules", "tooling"}
+"""These go last, so that no process is left alone with a long test at the end."""
 
 
-@pytest.fixture(scope="session", autouse=True)
-def quick_new_books(tmp_path_factory):
-    """Migrating takes longer than most tests, so new SQLite books start as a copy of books that were migrated once."""
-    template = tmp_path_factory.mktemp("template") / "books.db"
-    with closing(Database(f"sqlite:///{template}")) as database:
-        migrate(database)
-
-    def copy_then_make_ready(database):
-        if database.embedded and not Path(database.place).exists():
-            shutil.copyfile(template, database.place)
-        make_ready(database)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("billing.resources.make_ready", copy_then_make_ready)
-        yield
-
-
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def temporal_server():
+    """One for each file, since it goes on polling and sweeping in every namespace that a test has left behind."""
     with TemporalServer(Settings()) as server:
         yield server
 
@@ -137,6 +124,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"temporal_server", "postgres"} & set(item.fixturenames):
             item.add_marker("server")
+    items.sort(key=lambda item: item.path.parent.name in QUICK_FOLDERS)
 
 
 def pytest_collection_finish():

@@ -87,7 +87,7 @@ class InProcess:
 
 class InProcessWithMail(InProcess):
     def send_mail(self):
-        """Through the real outbox and transport, with PDFs."""
+        """Through the real outbox and transport."""
         send_notices(self.resources, None)
 
 

@@ -1,5 +1,6 @@
 import asyncio
 
+import pytest
 from sqlalchemy import update
 
 from billing.notices.outbox import send_notices
@@ -35,6 +36,7 @@ async def test_only_administrators_act_and_only_the_seller_gives_money_away(stor
     assert story.saw("command.accepted", "command", "by")[-1] == ("2027-01-01", "cancel", "bo@acme.test")
 
 
+@pytest.mark.attachments
 async def test_each_notice_goes_to_its_group_with_its_papers(story):
     await story.open_account(on="2027-08-10")
     await story.do("set_contact", email="bo@acme.test", admin=True)
@@ -51,6 +53,7 @@ async def test_each_notice_goes_to_its_group_with_its_papers(story):
     ]
     attached = [[part.get_filename() for part in mail.iter_attachments()] for mail in story.mails]
     assert attached == [["INV-000001.pdf"], ["INV-000002.pdf"], []]
+    assert all(part.get_content().startswith(b"%PDF") for mail in story.mails for part in mail.iter_attachments())
 
 
 async def test_only_the_primary_card_of_a_running_subscription_warns_of_expiry(story):

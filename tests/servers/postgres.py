@@ -51,6 +51,7 @@ class PostgresServer:
         self._programs = find_programs()
         self._folder = None
         self._child = None
+        self._migrated = None
         self._numbers = itertools.count(1)
         self._owner = {}
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root.
@@ -95,19 +96,21 @@ class PostgresServer:
         self.kill()
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
-            self._folder = None
+            self._folder = self._migrated = None
 
-    def new_database(self) -> str:
-        """The URL of a new, empty database."""
+    def new_database(self, template="template1") -> str:
+        """The URL of a new database, which is empty unless it is a copy of another."""
         name = f"books_{next(self._numbers)}"
-        self._execute(f"CREATE DATABASE {name}")
+        self._execute(f"CREATE DATABASE {name} TEMPLATE {template}")
         return self._url(self.port, name)
 
     def new_books(self) -> str:
         """The URL of a new database that has Duebook's tables."""
-        with closing(Database(url := self.new_database())) as database:
-            migrate(database)
-        return url
+        if not self._migrated:
+            with closing(Database(url := self.new_database())) as database:
+                migrate(database)
+            self._migrated = _name_in(url)
+        return self.new_database(self._migrated)
 
     def dump(self, url: str) -> bytes:
         """A backup of one database, as `pg_dump` makes it."""

@@ -56,7 +56,8 @@ class SmtpServer:
 
         async def drop():
             for session in self.sessions:
-                if session.transport:
+                # Python 3.11.2 cannot abort a TLS connection that is already closing.
+                if session.transport and not session.transport.is_closing():
                     session.transport.abort()
             if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
                 await asyncio.wait(tasks, timeout=2)

@@ -12,6 +12,7 @@ from billing.notices.rendering import pdf_of
 from duebook.errors import Unavailable
 from tests.story import card, instant
 
+pytestmark = pytest.mark.attachments
 ENDLESS = "{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}"
 
 

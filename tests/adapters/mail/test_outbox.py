@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+import pytest
 from sqlalchemy import text
 
 from backoffice.explain.story import explain
@@ -133,6 +134,7 @@ def test_each_recipient_gets_a_mail_once_and_the_feed_names_only_those_who_did(e
     assert books.saw("mail.dropped", "reason", "code", "to") == [("refused", "recipient_550_5.1.1", ["cy@acme.test"])]
 
 
+@pytest.mark.attachments
 def test_a_mail_that_is_too_large_goes_without_its_pdf_or_else_is_dropped(open_books, tmp_path):
     with SmtpServer(data_size_limit=14_000) as small, SmtpServer(data_size_limit=500) as tiny:
         books, other = open_books(smtp_url=small.url), open_books(smtp_url=tiny.url, home=tmp_path / "other")
