@@ -20,7 +20,6 @@ install_python_packages() {
   wanted=$({ pwd -P && cat pyproject.toml constraints.txt; } | cksum)
   if [ -x .venv/bin/duebook ] && .venv/bin/python -c '' 2>/dev/null &&
     grep -qsxF -e "$wanted $level" -e "$wanted dev" $stamp; then return; fi
-  make_environment
   if [ "$level" = dev ]; then target='.[dev]'; fi
   say "Installing Python packages into .venv"
   quietly .venv/bin/python -m pip install --disable-pip-version-check --constraint constraints.txt --editable "$target" ||
@@ -67,8 +66,18 @@ install_example_packages() {
   fi
 }
 
-install_system_packages "$level"
-install_python_packages
-install_temporal
-if [ "$level" = dev ]; then install_compose; fi
-if [ "$level" = dev ]; then install_example_packages; fi
+install_tools() {
+  install_system_packages "$level"
+  if [ "$level" = dev ]; then install_compose; fi
+  if [ "$level" = dev ]; then install_example_packages; fi
+}
+
+install_duebook() {
+  install_python_packages
+  install_temporal
+}
+
+find_python >/dev/null || install_system_packages product
+make_environment
+# Nothing goes through the pipe. It runs both at once, so that Ctrl-C stops both and the failure of either counts.
+install_tools >&2 | install_duebook
