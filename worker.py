@@ -30,6 +30,7 @@ ACTIVITIES: tuple[Callable[..., Any], ...] = (
     commands.recover_commands,
     steps.announce_renewal,
     steps.issue_invoice,
+    steps.end_trial,
     steps.start_round,
     steps.suspend,
     steps.give_final_warning,

@@ -17,7 +17,7 @@ from billing.payments import charge as payments
 from billing.resources import Resources
 from billing.scheduling import steps
 from billing.scheduling.steps import on_account, on_subscription
-from billing.subscriptions import dunning, ending, renewals
+from billing.subscriptions import dunning, ending, renewals, trials
 from billing.transaction import InvariantViolation
 from models.payloads import Snapshot, StepInput
 from rules.steps import Step, StepKind
@@ -58,7 +58,7 @@ def runs(*kinds: StepKind, logged: bool = True) -> Callable[[StepFunction], Step
     return declare
 
 
-@runs(StepKind.ADVANCE_NOTICE)
+@runs(StepKind.ADVANCE_NOTICE, StepKind.TRIAL_NOTICE)
 def announce_renewal(resources: Resources, params: StepInput) -> Snapshot:
     return on_subscription(resources, params, renewals.announce_renewal)
 
@@ -66,6 +66,11 @@ def announce_renewal(resources: Resources, params: StepInput) -> Snapshot:
 @runs(StepKind.RENEW)
 def issue_invoice(resources: Resources, params: StepInput) -> Snapshot:
     return on_subscription(resources, params, renewals.renew)
+
+
+@runs(StepKind.END_TRIAL)
+def end_trial(resources: Resources, params: StepInput) -> Snapshot:
+    return on_subscription(resources, params, trials.end_trial)
 
 
 @runs(StepKind.PAUSE, StepKind.CANCEL)

@@ -65,6 +65,12 @@ def refuse_while_purchasing(subscription: Subscription) -> None:
         raise Refused(Code.PAYMENT_PENDING, f"A purchase for subscription {subscription.id} is still undecided.")
 
 
+def refuse_while_resuming(subscription: Subscription) -> None:
+    """The invoice for the period that is being bought is fixed, so nothing can be added to it."""
+    if subscription.status is Status.PAUSED:
+        refuse_while_purchasing(subscription)
+
+
 def refuse_while_held(tx: Transaction, account: Account | None) -> None:
     if tx.holds(account):
         raise Refused(Code.ON_HOLD, "Billing is on hold, so nothing can be bought until it is released.")

@@ -1,6 +1,7 @@
 """A command's fields as flags, and those flags back as a command."""
 
 import re
+import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -16,6 +17,7 @@ from duebook.fields import ID_PATTERN, Instant, describe
 
 _LAST = ("key", "by", "actor")
 _METAVARS = {"email": "EMAIL", "by": "EMAIL", "expires": "YYYY-MM", "invoice": "NUMBER", "return_url": "URL"}
+_PRICE_METAVARS = {"price": "PRICE", "prices": "PRODUCT=PRICE"}
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,17 @@ class Flag:
         names = self.spelled
         shape: Any = list[str] | None if kind in ("array", "object") else str | None
         if kind == "boolean":
-            names, shape = names if self.name in ("all", "primary") else f"{names}/--no-{names[2:]}", bool | None
+            names, shape = (
+                names if self.name in ("all", "primary", "take_back") else f"{names}/--no-{names[2:]}",
+                bool | None,
+            )
         option = typer.Option(names, metavar=self._metavar, help=" ".join(filter(None, parts)), show_default=False)
         return Parameter(self.name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[shape, option])
 
     @property
     def _metavar(self) -> str:
+        if self.name in _PRICE_METAVARS:
+            return _PRICE_METAVARS[self.name]
         if "enum" in self.schema:
             return "|".join(self.schema["enum"])
         if self.schema.get("format") == "date-time":
@@ -58,6 +65,11 @@ class Flag:
         return _METAVARS.get(self.name) or by_type or ("ID" if self.schema.get("pattern") == ID_PATTERN else "TEXT")
 
     def read(self, given: Any) -> object:
+        if self.name == "price":
+            return _price(given, self.spelled)
+        if self.name == "prices":
+            pairs = (each.partition("=") for value in given for each in ([value] if "{" in value else _items([value])))
+            return {product.strip(): _price(price, self.spelled) for product, _, price in pairs}
         match self.schema.get("type"):
             case "integer":
                 return _number(given)
@@ -81,7 +93,7 @@ def flags_of(command: type[Command]) -> list[Flag]:
         arms = list(_alternatives(field))
         required = name in schema.get("required", ()) and name not in ("account", "subscription")
         part = next((arm["$ref"].rpartition("/")[2] for arm in arms if "$ref" in arm), None)
-        if part is None:
+        if part in (None, "PriceTable"):
             flags.append(Flag(name, arms[0], field.get("description", ""), required))
             continue
         for inner, shape in schema["$defs"][part]["properties"].items():
@@ -135,6 +147,16 @@ def _alternatives(schema: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
 
 def _number(text: str) -> int | str:
     return int(text) if re.fullmatch(r"\s*[-+]?[0-9]{1,30}\s*", text) else text
+
+
+def _price(text: str, flag: str) -> object:
+    """A sum, or a table as billing.toml writes it."""
+    try:
+        return tomllib.loads(f"price = {text}")["price"] if "{" in text else text.strip()
+    except tomllib.TOMLDecodeError:
+        raise BadInput(
+            f"""{flag}: expected a sum, or a table such as '{{ included = 3, each = "10.00" }}'."""
+        ) from None
 
 
 def _items(given: list[str]) -> list[str]:

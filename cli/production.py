@@ -2,7 +2,9 @@
 
 import asyncio
 import gc
+from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
+from decimal import Decimal
 from typing import Annotated
 
 import structlog
@@ -73,7 +75,7 @@ def warn_of_weak_link_secret(settings: Settings) -> None:
 
 def warn_of_low_prices(policy: Policy) -> None:
     """A purchase at such a price is refused. That is no reason to stop all other billing."""
-    lists = {
+    lists: dict[str, Mapping[str, object]] = {
         f"products.{name}.{cycle}": prices
         for name, product in policy.products.items()
         for cycle, prices in product.by_cycle.items()
@@ -82,6 +84,8 @@ def warn_of_low_prices(policy: Policy) -> None:
     lists |= {f"credits.packages.{size}": prices for size, prices in policy.credits.packages.items()}
     for key, prices in lists.items():
         for currency, amount in prices.items():
+            if not isinstance(amount, Decimal):
+                continue  # A table's sums may be under the minimum.
             price, minimum = Money.parse(amount, currency), policy.minimum(currency)
             if price and price < minimum:
                 about = {"key": key, "price": price.with_code, "minimum": minimum.with_code}

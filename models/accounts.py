@@ -36,7 +36,10 @@ class Account(SQLModel, table=True):
     sms_credits: int = big()
     sms_credits_low_at: int | None = big(None)
     """The number of SMS credits at which the low-credit notice is sent. None once it has been."""
+    balance: int = big(0)
+    """Money that pays its next invoice, less what undecided purchases have set aside. It may be below zero."""
     has_purchased: bool = False
+    has_had_trial: bool = False
     primary_method: str | None = None
     """A method's serial."""
     expiry_noticed_to: datetime = instant()
@@ -44,6 +47,10 @@ class Account(SQLModel, table=True):
     """Why a person should look, until `release` clears it."""
     opened_at: datetime = instant()
     deleted_at: datetime | None = instant(None)
+
+    @property
+    def can_pay(self) -> bool:
+        return self.primary_method is not None
 
 
 class Contact(SQLModel, table=True):

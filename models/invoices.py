@@ -36,7 +36,7 @@ class Invoice(SQLModel, Numbered, table=True):
     __tablename__ = "invoices"
     __table_args__ = (
         CheckConstraint("refunding >= 0 AND refunded >= 0 AND refunding + refunded <= total", name="refunds"),
-        CheckConstraint("due >= 0 AND due <= total AND (due = 0 OR status <> 'paid')", name="due"),
+        CheckConstraint("due >= 0 AND due <= total - from_balance AND (due = 0 OR status <> 'paid')", name="due"),
         CheckConstraint("refunded_tax <= tax", name="refunded_tax"),
         Index("ix_invoices_account_issued_at", "account", "issued_at"),
         Index("ix_invoices_issued_at", "issued_at"),
@@ -71,8 +71,10 @@ class Invoice(SQLModel, Numbered, table=True):
     content: InvoiceContent = stored(InvoiceContent)
     layout: str
     issued_at: datetime = instant()
+    from_balance: int = big(0)
+    """What the account's balance paid. Below zero, it is what this invoice collects for earlier ones."""
     due: int = big()
-    """The total less its allocations. It is owed only while the invoice is open."""
+    """The total, less what the balance paid and its allocations. It is owed only while the invoice is open."""
     due_at: datetime = instant()
     dunned: bool = False
     """It is open, and its subscription is in dunning, or will be, unless it is paid or forgiven."""
@@ -100,6 +102,8 @@ class Invoice(SQLModel, Numbered, table=True):
     """Reserved for undecided refunds."""
     refunded: int = big(0)
     refunded_tax: int = big(0)
+    to_balance: int = big(0)
+    """The part of `refunding` and `refunded` that goes to the account's balance."""
     reversed: int = big(0)
 
     @property
@@ -114,6 +118,12 @@ class Invoice(SQLModel, Numbered, table=True):
     def refundable(self) -> Money:
         left = self.total - self.refunding - self.refunded - self.reversed if self.status == "paid" else 0
         return Money(max(left, 0), self.currency)
+
+    @property
+    def refundable_to_method(self) -> Money:
+        """A refund goes to the method as far as that paid, and then to the balance."""
+        left = self.total - self.from_balance - (self.refunding + self.refunded - self.to_balance) - self.reversed
+        return min(Money(max(left, 0), self.currency), self.refundable)
 
 
 class Allocation(SQLModel, table=True):

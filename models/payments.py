@@ -62,6 +62,8 @@ class Round(SQLModel, table=True):
     """The serial of the invoice that a purchase got, or that a refund is of."""
     refund_of: str | None = None
     """The attempt whose money a refund returns."""
+    to_balance: int = big(0)
+    """The part of a refund that goes to the account's balance, besides `minor`."""
     only: str | None = None
     """The serial of the only method to try."""
     keep_method: bool = True

@@ -13,6 +13,7 @@ from rules.billing_schedule import BillingSchedule
 from rules.calendar import in_days
 from rules.documents import Line
 from rules.dunning import Dunning
+from rules.grants import Grants
 
 
 class Subscription(SQLModel, table=True):
@@ -32,6 +33,8 @@ class Subscription(SQLModel, table=True):
     account: str = account_id(index=True)
     state: str = word(of=Status)
     schedule: BillingSchedule = stored(BillingSchedule)
+    grants: Grants | None = stored(Grants, None)
+    """Kept in step with `schedule`. None until it is bought."""
     dunning: Dunning | None = stored(Dunning, None)
     """Holds that ended since it was stored have yet to be counted: read it with `Dunning.after_holds`."""
     pending_line_count: int = Field(default=0, sa_column_kwargs={"server_default": "0"})
@@ -120,6 +123,11 @@ def first_overdue(session: Session, account: str) -> str | None:
 
 def live_subscription_ids(session: Session, account: str) -> list[str]:
     return list(session.exec(select(Subscription.id).where(Subscription.account == account, _LIVE)))
+
+
+def trialing_ids(session: Session, account: str) -> list[str]:
+    trialing = Subscription.state == Status.TRIALING.value
+    return list(session.exec(select(Subscription.id).where(Subscription.account == account, _LIVE, trialing)))
 
 
 def seats_assigned(session: Session, subscription: str, product: str) -> tuple[int, int]:

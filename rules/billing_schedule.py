@@ -1,59 +1,28 @@
 """What a subscription has in this period and in the next, and how a change alters that."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from datetime import datetime
 from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from duebook.errors import Code, Refused
-from duebook.fields import MAX_PRODUCTS, Cycle
-from rules.calendar import Period, billing_date, share_in_words
-from rules.cycles import CYCLES
-from rules.documents import Line
-from rules.limits import Limits
-from rules.policy import Policy
-from rules.price_forms import Price, rounded
-from rules.pricing import product_named, seat_prices
+from duebook.fields import Cycle
+from rules.calendar import Period, billing_date
+from rules.discounts import Discount
+from rules.phases import Item, Phase, PriceList, PricesByCycle, Sparse
 from rules.value import Value
-
-
-class Item(Value):
-    """The seats of one product. An item stays when its quantity falls to zero, because it keeps the prices."""
-
-    name: str
-    quantity: int = 0
-    prices: dict[Cycle, Price]
-    """For every cycle, so that a change of cycle keeps the prices of the day when the product was first bought."""
-
-
-class Phase(Value):
-    """What a subscription has for one period."""
-
-    cycle: Cycle
-    items: dict[str, Item] = Field(default_factory=dict)
-    """By product."""
-
-    @property
-    def months(self) -> int:
-        return CYCLES[self.cycle].months
-
-    @property
-    def quantities(self) -> dict[str, int]:
-        """Of the products that have seats."""
-        return {product: item.quantity for product, item in self.items.items() if item.quantity}
-
-    def emptied(self) -> Self:
-        return self.but(items={product: item.but(quantity=0) for product, item in self.items.items()})
 
 
 class Change(Value):
     """What a command asks of a subscription. Whatever it does not name stays as it is."""
 
     seats: dict[str, Item] = Field(default_factory=dict)
-    """The new quantity of each product. An item's prices count only if the subscription has never had the product."""
+    """The new quantity of each product. An item's prices count only if the subscription has none for the product."""
     cycle: Cycle | None = None
-    prices: dict[str, dict[Cycle, Price]] = Field(default_factory=dict)
+    prices: dict[str, PricesByCycle] = Field(default_factory=dict)
+    """The subscription's own, by product."""
+    plan: PriceList | None = None
+    """Another plan, with the prices that taking it fixes."""
 
 
 class BillingSchedule(Value):
@@ -63,9 +32,18 @@ class BillingSchedule(Value):
     anchor: datetime
     months: int = 0
     """From the anchor to the end of the current period."""
+    began: Sparse[datetime | None] = None
+    """The start of a trial or of a shortened first period. Both end at the anchor."""
+    trial: Sparse[bool] = False
     current: Phase
     next: Phase
     """It lists the same products as `current`."""
+    staying: Sparse[Phase | None] = None
+    """While a downgrade is scheduled, what `next` would be without it."""
+    discount: Sparse[Discount | None] = None
+    """For the periods that are yet to be invoiced."""
+    period_discount: Sparse[Discount | None] = None
+    """The one that the current period's invoice had."""
     cancelling: bool = False
     noticed: bool = False
     """This period's advance notice was sent, or left out."""
@@ -74,85 +52,98 @@ class BillingSchedule(Value):
 
     @classmethod
     def before_start(cls, currency: str, anchor: datetime, first: Phase) -> Self:
-        return cls(currency=currency, anchor=anchor, current=first.emptied(), next=first)
+        return cls(currency=currency, anchor=anchor, current=first.without_seats().but(plan=None), next=first)
 
     @property
-    def period(self) -> Period:
+    def whole_period(self) -> Period:
+        """One cycle, up to the next billing date. Prorations are shares of it."""
         start = billing_date(self.anchor, self.months - self.current.months)
         return Period(start, billing_date(self.anchor, self.months))
 
     @property
+    def period(self) -> Period:
+        return Period(self.began, self.anchor) if self.began else self.whole_period
+
+    @property
     def will_renew(self) -> bool:
-        return bool(self.next.quantities) and not self.cancelling
+        return bool(self.next.plan or self.next.quantities) and not self.cancelling
+
+    @property
+    def discount_between(self) -> Discount | None:
+        """What reduces purchases and other invoices until the next period's. Only a percentage does."""
+        return self.period_discount if self.period_discount and self.period_discount.amount is None else None
 
     def change(self, change: Change) -> Self:
-        """Added seats can be used at once. Fewer seats, a cycle and a price take effect on the next billing date."""
-        now, later = dict(self.current.items), dict(self.next.items)
-        for product, asked in change.seats.items():
-            item = now.get(product, asked)
-            now[product] = item.but(quantity=max(item.quantity, asked.quantity))
-            later[product] = later.get(product, asked).but(quantity=asked.quantity)
-        for product, prices in change.prices.items():
-            later[product] = later[product].but(prices=later[product].prices | prices)
-        cycle = change.cycle or self.next.cycle
-        return self.but(current=self.current.but(items=now), next=self.next.but(cycle=cycle, items=later))
+        """Added seats and a plan that costs no less start at once, and all else on the next billing date.
 
-    def prorate(self, change: Change, *, at: datetime, limits: Limits) -> tuple[Line, ...]:
-        """A line for each product that gains seats: its new cost less its old cost, for the rest of the period.
-
-        Seats that were removed in this period are still in `current`, so they come back free.
+        In a trial everything starts at once.
         """
-        before, after, period = self.current.quantities, self.change(change).current, self.period
-        share, lines = share_in_words(period.left(at), period.length), []
-        for product in change.seats:
-            item, had = after.items[product], before.get(product, 0)
-            if item.quantity > had:
-                price = item.prices[after.cycle]
-                exact = (price.cost(item.quantity) - price.cost(had)) * period.share_left(at)
-                amount = rounded(exact, self.currency, limits)
-                note = "" if amount == rounded(exact, self.currency) else ", rounded"
-                line = Line(
-                    kind="proration",
-                    description=f"{item.name}, added",
-                    product=product,
-                    quantity=item.quantity - had,
-                    unit_price=price.unit_price,
-                    amount=amount,
-                    period_start=at,
-                    period_end=period.end,
-                    working=f"{price.arithmetic(item.quantity, above=had)} × {share}{note}",
-                )
-                lines.append(line)
-        return tuple(lines)
+        after = self._with_plan(change.plan) if change.plan else self
+        for product, asked in change.seats.items():
+            after = after._with_seats(product, asked)
+        for product, prices in change.prices.items():
+            after = after._with_price(product, prices)
+        return after.later(lambda phase: phase.but(cycle=change.cycle or phase.cycle))._at_once_in_a_trial()
+
+    def with_base_fee(self, plan: str, prices: PricesByCycle) -> Self:
+        def priced(phase: Phase) -> Phase:
+            return phase.but(plan=phase.plan.with_own(prices)) if phase.plan and phase.plan.id == plan else phase
+
+        return self.later(priced)._at_once_in_a_trial()
+
+    def _at_once_in_a_trial(self) -> Self:
+        return self.but(current=self.next) if self.trial else self
+
+    def later(self, alter: Callable[[Phase], Phase]) -> Self:
+        """Alter the next period, whether or not a scheduled downgrade is taken back."""
+        return self.but(next=alter(self.next), staying=self.staying and alter(self.staying))
+
+    def _with_seats(self, product: str, asked: Item) -> Self:
+        item, cycle = self.current.item_for(product, asked), self.current.cycle
+        if asked.quantity > item.quantity:
+            counts = (asked.quantity, item.quantity, item.dearest)
+            dearest = max(counts, key=item.price(cycle).cost) if item.is_sold(cycle) else asked.quantity
+            item = item.but(quantity=asked.quantity, dearest=0 if dearest == asked.quantity else dearest)
+        after = self.later(lambda to: to.with_item(product, to.item_for(product, asked).but(quantity=asked.quantity)))
+        return after.but(current=self.current.with_item(product, item))
+
+    def _with_price(self, product: str, prices: PricesByCycle) -> Self:
+        return self.later(lambda phase: phase.with_item(product, phase.items[product].with_own(prices)))
+
+    def _with_plan(self, listed: PriceList) -> Self:
+        now, staying = self.current.taking(listed), self.staying or self.next
+        if not self.trial and now.cost < self.current.cost:
+            return self.but(next=staying.taking(listed), staying=staying)
+        discount, period_discount = (
+            each if each and each.is_for_plan(now.plan_id) else None for each in (self.discount, self.period_discount)
+        )
+        after = self.but(current=now, next=staying.taking(listed), staying=None)
+        return after.but(discount=discount, period_discount=period_discount)
+
+    def without_downgrade(self) -> Self:
+        return self.but(next=self.staying or self.next, staying=None)
 
     def renewed(self) -> Self:
-        return self.but(months=self.months + self.next.months, current=self.next, noticed=False)
+        """In the next period, which has used one period of the discount."""
+        phase = self.next.on(billing_date(self.anchor, self.months))
+        discount = self.discount if self.discount and self.discount.fits(phase) else None
+        after = self.but(months=self.months + phase.months, current=phase, next=phase, staying=None, noticed=False)
+        return after.but(
+            began=None, trial=False, period_discount=discount, discount=discount and discount.after_a_period()
+        )
 
-    def started(self, anchor: datetime) -> Self:
-        return self.but(anchor=anchor, months=0).renewed()
+    def started(self, anchor: datetime, *, until: datetime | None = None) -> Self:
+        """In a first period from `anchor`. With `until` that period is shortened, and its end becomes the anchor."""
+        schedule = self.but(anchor=anchor, months=0).renewed()
+        return schedule.but(anchor=until, months=0, began=anchor) if until else schedule
+
+    def in_trial(self, trial: Period) -> Self:
+        return self.but(anchor=trial.end, months=0, began=trial.start, trial=True, current=self.next)
 
     def emptied(self) -> Self:
-        return self.but(current=self.current.emptied(), next=self.next.emptied(), cancelling=False)
-
-    def seat_lines(self) -> tuple[Line, ...]:
-        """A line for each product's seats, for the whole current period."""
-        period, lines = self.period, []
-        for product, quantity in self.current.quantities.items():
-            item = self.current.items[product]
-            price = item.prices[self.current.cycle]
-            line = Line(
-                kind="seats",
-                description=f"{item.name}, {self.current.cycle}",
-                product=product,
-                quantity=quantity,
-                unit_price=price.unit_price,
-                amount=rounded(price.cost(quantity), self.currency),
-                period_start=period.start,
-                period_end=period.end,
-            )
-            working = price.arithmetic(quantity)
-            lines.append(line if working == line.plain_working else line.but(working=working))
-        return tuple(lines)
+        """Paused or ended. `current` still names the last plan."""
+        later = (self.staying or self.next).without_seats().but(plan=None)
+        return self.but(current=self.current.without_seats(), next=later, staying=None, cancelling=False, trial=False)
 
     @model_validator(mode="before")
     @classmethod
@@ -176,20 +167,4 @@ class BillingSchedule(Value):
 def upgraded_item(held: dict[str, Any], quantity: int) -> dict[str, Any]:
     """An item as 0.1.0 stored it, in today's JSON."""
     prices = {cycle: {"form": "per_unit", "each": each} for cycle, each in held["prices"].items()}
-    return {"name": held["name"], "quantity": quantity, "prices": prices}
-
-
-def change_of_seats(quantities: Mapping[str, int], held: Mapping[str, Item], currency: str, policy: Policy) -> Change:
-    """A product that is bought for the first time takes today's prices."""
-    seats = {}
-    for product, quantity in quantities.items():
-        item = held.get(product)
-        if item is None:
-            name = product_named(product, policy).name
-            if not quantity:
-                continue
-            item = Item(name=name, prices=seat_prices(product, currency, policy))
-        seats[product] = item.but(quantity=quantity)
-    if len(held.keys() | seats.keys()) > MAX_PRODUCTS:
-        raise Refused(Code.INVALID, f"A subscription may hold at most {MAX_PRODUCTS} products.")
-    return Change(seats=seats)
+    return {"name": held["name"], "quantity": quantity, "prices": prices, "own": held.get("own", ())}

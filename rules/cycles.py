@@ -15,6 +15,8 @@ class CycleLength(NamedTuple):
 
 CYCLES: dict[Cycle, CycleLength] = {
     "monthly": CycleLength(1, "month", "monthly"),
+    "quarterly": CycleLength(3, "quarter", "quarterly"),
+    "semiannual": CycleLength(6, "half-year", "every six months"),
     "annual": CycleLength(12, "year", "annually"),
 }
 

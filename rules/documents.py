@@ -10,7 +10,7 @@ from duebook.money import Money
 from rules.value import Value
 
 InvoiceKind = Literal["purchase", "renewal", "closing", "service", "fees"]
-LineKind = Literal["seats", "proration", "credits", "service", "fee", "refund", "balance"]
+LineKind = Literal["plan", "seats", "proration", "charge", "discount", "credits", "service", "fee", "refund", "balance"]
 CARRIED_DEBT: Final = "balance"
 """The kind of line for a debt that was imported, or moved from an earlier invoice."""
 
@@ -35,9 +35,10 @@ class Line(Value):
     kind: LineKind
     description: str
     product: str | None = None
+    plan: str | None = Field(None, exclude_if=lambda plan: not plan)
     quantity: Quantity
     unit_price: UnitPrice
-    """For a proration, the price of a whole period. For a fee, the fee on one collection."""
+    """For a proration, the price of a whole period. With tiers, that of the last unit. For a fee, the fee on one."""
     amount: Money
     period_start: datetime | None = None
     period_end: datetime | None = None
@@ -102,6 +103,8 @@ class PricedLines(Value):
     """Where no tax applies, there is one with a rate of zero. A single tax is stored as `tax` and `tax_amount`."""
     period_start: datetime | None = None
     period_end: datetime | None = None
+    from_balance: Money | None = Field(None, exclude_if=lambda paid: not paid)
+    """What the account's balance pays. Below zero, it is what the invoice collects for earlier ones."""
 
     @model_validator(mode="before")
     @classmethod
@@ -127,6 +130,11 @@ class PricedLines(Value):
     @property
     def total(self) -> Money:
         return self.subtotal + self.tax_amount
+
+    @property
+    def due(self) -> Money:
+        """What is left to pay when it is issued."""
+        return self.total - self.from_balance if self.from_balance else self.total
 
     @property
     def totals(self) -> dict[str, Money]:

@@ -11,7 +11,7 @@ from rules.documents import Line
 from rules.invoice_total import InvoiceFacts
 from rules.lifecycle import LifecycleFacts, end_of_period, next_milestone
 from rules.policy import Policy
-from rules.renewal import closing, renewal
+from rules.renewal import Renewal, closing, renewal
 from rules.steps import Milestone, StepKind
 
 
@@ -23,6 +23,17 @@ class ForecastFacts(LifecycleFacts):
     pending: tuple[Line, ...]
     owed: Money
     """On its unpaid renewal."""
+    can_pay: bool = True
+    """Its account has a way to pay."""
+
+    @property
+    def next_renewal(self) -> Renewal:
+        return renewal(self.schedule, self.pending, self.invoicing)
+
+    @property
+    def trial_lapses(self) -> bool:
+        """Its trial ends in a cancellation, with no invoice."""
+        return self.schedule.trial and not self.can_pay and bool(self.next_renewal.bill.due)
 
 
 def forecast(facts: ForecastFacts, policy: Policy, now: datetime) -> Iterator[Milestone]:
@@ -39,13 +50,15 @@ def forecast(facts: ForecastFacts, policy: Policy, now: datetime) -> Iterator[Mi
 
 def with_sum(step: Milestone, facts: ForecastFacts) -> Milestone:
     match step.kind:
-        case StepKind.ADVANCE_NOTICE:
-            return step.but(amount=renewal(facts.schedule, facts.pending, facts.invoicing).bill.total)
-        case StepKind.RENEW:
-            total = renewal(facts.schedule, facts.pending, facts.invoicing).bill.total
+        case StepKind.ADVANCE_NOTICE | StepKind.TRIAL_NOTICE:
+            return step.but(amount=facts.next_renewal.bill.total)
+        case StepKind.END_TRIAL if facts.trial_lapses:
+            return step.but(label="Trial ends: cancel, as there is no payment method")
+        case StepKind.RENEW | StepKind.END_TRIAL:
+            total = facts.next_renewal.bill.total
             return step.but(amount=total, label=f"{step.label} for {total.with_code}")
         case StepKind.PAUSE | StepKind.CANCEL:
-            bill = closing(facts.pending, facts.invoicing)
+            bill = closing(facts.schedule, facts.pending, facts.invoicing)
             return step.but(amount=bill.total) if bill else step
         case StepKind.RETRY:
             return step.but(amount=facts.owed, label=f"Try {facts.owed.with_code} again")
@@ -61,11 +74,12 @@ def _after(step: Milestone, facts: ForecastFacts, now: datetime) -> ForecastFact
     if dunning and (step.kind is StepKind.RETRY or step.round_first):
         dunning = dunning.but(last_round_at=now)
     match step.kind:
-        case StepKind.ADVANCE_NOTICE:
+        case StepKind.ADVANCE_NOTICE | StepKind.TRIAL_NOTICE:
             return replace(facts, schedule=facts.schedule.but(noticed=True))
-        case StepKind.RENEW:
-            pending = renewal(facts.schedule, facts.pending, facts.invoicing).still_pending
-            return replace(facts, schedule=facts.schedule.renewed(), pending=pending)
+        case StepKind.END_TRIAL if facts.trial_lapses:
+            return replace(facts, status=Status.CANCELLED)
+        case StepKind.RENEW | StepKind.END_TRIAL:
+            return replace(facts, schedule=facts.schedule.renewed(), pending=facts.next_renewal.still_pending)
         case StepKind.RETRY:
             return replace(facts, dunning=dunning)
         case StepKind.SUSPEND:

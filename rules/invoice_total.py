@@ -7,6 +7,7 @@ from typing import Self
 from duebook.errors import Code, Refused
 from duebook.money import Money
 from rules.calendar import Period
+from rules.discounts import Discount
 from rules.documents import Line, PricedLines, Tax
 from rules.limits import Limits
 
@@ -22,25 +23,34 @@ class InvoiceFacts:
     taxes: tuple[Tax, ...]
     limits: Limits
     minimum_charge: Money
+    balance: Money
 
     def without_tax(self) -> Self:
         return replace(self, taxes=(Tax(),))
 
 
-def total_invoice(lines: Iterable[Line], facts: InvoiceFacts, period: Period | None = None) -> PricedLines:
-    # 1. The lines. Whatever lowers the taxed sum, such as a discount, is one more line.
+def total_invoice(
+    lines: Iterable[Line], facts: InvoiceFacts, period: Period | None = None, discount: Discount | None = None
+) -> PricedLines:
+    # 1. The lines.
     lines = tuple(_rounded(line, facts.limits) for line in lines)
     subtotal = Money.total((line.amount for line in lines), facts.currency)
     if subtotal.minor > LARGEST_TOTAL:
         largest = Money(LARGEST_TOTAL, facts.currency)
         raise Refused(Code.INVALID, f"An invoice may come to at most {largest.with_code}.", about="total")
 
-    # 2. The taxes. Each is on the sum of the lines, and is rounded by itself.
-    taxes = tuple(tax.charged(facts.limits.rounded(subtotal, tax.rate)) for tax in facts.taxes)
+    # 2. The discount, as one more line.
+    if discount and (off := discount.line(subtotal, facts.limits)):
+        lines, subtotal = (*lines, off), subtotal + off.amount
 
-    # 3. The total, which is the lines plus the taxes. Whatever pays for it, such as a balance, comes after this.
+    # 3. The taxes. Each is on the sum of the lines, and is rounded by itself.
+    taxes = tuple(tax.charged(facts.limits.rounded(subtotal, tax.rate)) for tax in facts.taxes)
     start, end = (period.start, period.end) if period else (None, None)
-    return PricedLines(currency=facts.currency, lines=lines, taxes=taxes, period_start=start, period_end=end)
+    bill = PricedLines(currency=facts.currency, lines=lines, taxes=taxes, period_start=start, period_end=end)
+
+    # 4. The balance pays what it can, and also a rest that is too small to charge.
+    paid = bill.total if bill.total - facts.balance < facts.minimum_charge else facts.balance
+    return bill.but(from_balance=paid) if paid else bill
 
 
 def _rounded(line: Line, limits: Limits) -> Line:

@@ -25,7 +25,7 @@ def next_milestone(facts: LifecycleFacts, policy: Policy, now: datetime) -> Mile
     """A milestone with `waits_for` must not be run yet."""
     if facts.dunning:
         step = facts.dunning.next_step(suspended=facts.status is Status.SUSPENDED)
-    elif facts.status is Status.ACTIVE:
+    elif facts.status.in_good_standing:
         step = _advance_notice(facts.schedule, policy, now) or end_of_period(facts.schedule)
     else:
         return None
@@ -39,20 +39,28 @@ def _advance_notice(schedule: BillingSchedule, policy: Policy, now: datetime) ->
     left_out = schedule.quiet_until is not None and at <= schedule.quiet_until
     if schedule.noticed or left_out or not schedule.will_renew or schedule.period.end <= now:
         return None
+    if schedule.trial:
+        return Milestone(kind=StepKind.TRIAL_NOTICE, at=at, label="Notice of the trial's end")
     return Milestone(kind=StepKind.ADVANCE_NOTICE, at=at, label="Advance notice")
 
 
 def end_of_period(schedule: BillingSchedule) -> Milestone:
     end = schedule.period.end
+    if schedule.will_renew and schedule.trial:
+        return Milestone(kind=StepKind.END_TRIAL, at=end, label="Trial ends: start billing")
     if schedule.will_renew:
         return Milestone(kind=StepKind.RENEW, at=end, label="Billing date: renew")
     if schedule.cancelling:
-        return Milestone(kind=StepKind.CANCEL, at=end, label="Cancel at the period's end")
+        return Milestone(
+            kind=StepKind.CANCEL,
+            at=end,
+            label="Cancel at the trial's end" if schedule.trial else "Cancel at the period's end",
+        )
     return Milestone(kind=StepKind.PAUSE, at=end, label="Pause at the period's end")
 
 
 def notice_time(schedule: BillingSchedule, policy: Policy) -> datetime:
-    return schedule.period.end - policy.notices.advance_billing
+    return schedule.period.end - (policy.notices.trial_ending if schedule.trial else policy.notices.advance_billing)
 
 
 def without_missed_notice(schedule: BillingSchedule, policy: Policy, now: datetime) -> BillingSchedule:

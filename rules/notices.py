@@ -4,6 +4,7 @@ from datetime import datetime
 from itertools import takewhile
 from typing import Literal
 
+from duebook.fields import Cycle
 from duebook.money import Money
 from duebook.notices import NOTICES
 from duebook.notices import NoticeName as NoticeName
@@ -36,6 +37,14 @@ class MethodFacts(Value):
         return self.problem not in ("expired", "hard_decline", "attempt_cap")
 
 
+class PriceChange(Value):
+    """A plan's or a product's price before and after `reprice`, in words."""
+
+    name: str
+    previous: str
+    price: str
+
+
 class Facts(Value):
     """What a notice says, beyond its documents. Each notice sets only the facts that it needs."""
 
@@ -46,7 +55,13 @@ class Facts(Value):
     purchase: bool = False
     """A receipt that confirms an order."""
     upcoming: PricedLines | None = None
-    """For `advance_billing`, the invoice that is expected."""
+    """For `advance_billing` and a trial's notices, the invoice that is expected."""
+    previous_amount: Money | None = None
+    """For `price_change`, what one period cost before. Like `amount`, it is before discount and tax."""
+    price_changes: tuple[PriceChange, ...] = ()
+    cycle: Cycle | None = None
+    to_balance: Money | None = None
+    """The part of a refund that went to the account's balance. `amount` is what went to the method."""
     bills_at: datetime | None = None
     """The next billing date; for `invoice`, when it will be charged by itself, if it will."""
     retry_at: datetime | None = None

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import Field, model_validator
 
 from rules.billing_schedule import Change, upgraded_item
+from rules.discounts import Discount
 from rules.documents import InvoiceContent
 from rules.value import Value
 
@@ -19,6 +20,10 @@ class PendingPurchase(Value):
     """What it does to its subscription."""
     anchor: datetime | None = None
     """With a change, it buys a whole period that starts then. Without it, the change is to the current period."""
+    first_renewal: datetime | None = None
+    """With an anchor, it buys only the time until then."""
+    discount: Discount | None = None
+    """From the coupon that came with it, whose use it holds until it is paid or declined."""
     sms_credits: int | None = Field(default=None, alias="credits")
 
     @model_validator(mode="before")

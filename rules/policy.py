@@ -1,7 +1,7 @@
 """A seller's billing.toml, as checked values. The defaults are in defaults.toml."""
 
 import re
-from datetime import time, timedelta
+from datetime import time
 from decimal import Decimal
 from fractions import Fraction
 from typing import Annotated, Any, Self
@@ -11,17 +11,11 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, Strict
 
 from duebook.fields import MAX_CREDITS, Amount, Currency, Cycle, Email, Fields, Id, LongText, Text
 from duebook.money import Money
-from rules.calendar import parse_duration
+from rules.catalog import Coupon, Plan, Product, check_catalog
 from rules.cycles import CYCLES
 from rules.limits import Limits
 from rules.places import country_code, state_code
-
-
-def _share(value: Any) -> Decimal:
-    found = re.fullmatch(r"\s*([0-9]{1,3}(?:\.[0-9]{1,6})?)\s*%\s*", value) if isinstance(value, str) else None
-    if not found or Decimal(found[1]) > 100:
-        raise ValueError('expected a percentage from "0%" to "100%", such as "8.25%"')
-    return Decimal(found[1]) / 100
+from rules.setting_types import Duration, Prices, Share, price_in
 
 
 def _time_of_day(value: Any) -> time:
@@ -39,12 +33,6 @@ def _zone(name: str) -> str:
     except (KeyError, ValueError, OSError):
         raise ValueError(f'"{name}" is not a time zone; expected a name such as "America/New_York"') from None
     return name
-
-
-def _exact(prices: dict[str, Decimal]) -> dict[str, Decimal]:
-    for currency, amount in prices.items():
-        Money.parse(amount, currency)
-    return prices
 
 
 def _pay_url(url: str) -> str:
@@ -68,14 +56,7 @@ def _prefix(prefix: str) -> str:
     return prefix
 
 
-Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
-Share = Annotated[Decimal, BeforeValidator(_share)]
 TimeOfDay = Annotated[time, BeforeValidator(_time_of_day)]
-Prices = Annotated[dict[Currency, Amount], AfterValidator(_exact)]
-
-
-def price_in(prices: Prices, currency: str) -> Money | None:
-    return Money.parse(prices[currency], currency) if currency in prices else None
 
 
 class SellerPolicy(Fields):
@@ -122,27 +103,13 @@ class Numbering(Fields):
 
 class Pricing(Fields):
     annual_discount: Share
-    """Taken off 12 months, where a product lists no annual price."""
+    """Taken off 12 months, where a plan or a product lists no annual price."""
+    reprice_notice: Duration
+    """The least time from `reprice` to the first invoice at the new prices."""
 
     def months_charged(self, cycle: Cycle) -> Fraction:
         months = CYCLES[cycle].months
         return months * (1 - Fraction(self.annual_discount if months == 12 else 0))
-
-
-class Product(Fields):
-    name: Text
-    """The name on invoices."""
-    monthly: Prices
-    """A seat's price for a month, by currency."""
-    annual: Prices = Field(default_factory=dict)
-    """A seat's price for a year, in place of the discount."""
-
-    @property
-    def by_cycle(self) -> dict[Cycle, Prices]:
-        return {cycle: getattr(self, cycle) for cycle in CYCLES}
-
-    def is_sold_in(self, currency: str) -> bool:
-        return currency in self.monthly
 
 
 class Payments(Fields):
@@ -173,6 +140,8 @@ class DunningPolicy(Fields):
 class Notices(Fields):
     advance_billing: Duration
     """How long before a billing date its notice goes out."""
+    trial_ending: Duration
+    """How long before a trial's end its notice goes out."""
     card_expiry: tuple[Duration, ...] = Field(max_length=50)
     """How long before the primary card expires each notice goes out."""
 
@@ -220,6 +189,12 @@ class Credits(Fields):
     """The price of each package, by its number of credits."""
 
 
+NO_CREDITS = Credits.model_construct(
+    free=0, characters_per_credit=160, low_at=Decimal(0), bulk_from=1, bulk_price={}, packages={}
+)
+"""Nothing is given or sold. Accounts that still have credits can spend them."""
+
+
 class Fees(Fields):
     rate: Share
     """The seller's share of each collection."""
@@ -264,19 +239,32 @@ class AutoPay(Fields):
 
 
 class Policy(Fields):
+    examples: StrictBool = True
+    """False drops the example products, the example service and SMS credits. A `[credits]` table brings those back."""
     seller: SellerPolicy
     numbering: Numbering
     pricing: Pricing
-    products: dict[Id, Product]
+    products: dict[Id, Product] = Field(default_factory=dict)
+    plans: dict[Id, Plan] = Field(default_factory=dict)
+    coupons: dict[Id, Coupon] = Field(default_factory=dict)
     payments: Payments
     dunning: DunningPolicy
     notices: Notices
     tax: TaxPolicy
-    credits: Credits
+    credits: Credits = NO_CREDITS
     fees: Fees
-    services: dict[Id, Service]
+    services: dict[Id, Service] = Field(default_factory=dict)
     autopay: AutoPay
     _limits: Limits = PrivateAttr(default=Limits())
+
+    @model_validator(mode="after")
+    def _names_are_known(self) -> Self:
+        check_catalog(self.products, self.plans, self.coupons)
+        return self
+
+    @property
+    def has_sms(self) -> bool:
+        return "credits" in self.model_fields_set
 
     @property
     def limits(self) -> Limits:

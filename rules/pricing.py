@@ -1,14 +1,17 @@
 """Looking up prices in the catalogue, and checking those that a command gives."""
 
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 
 from duebook.errors import Code, Refused
-from duebook.fields import Cycle
 from duebook.money import Money
-from rules.cycles import cycle_of
+from duebook.prices import PriceTable
+from rules.catalog import CyclePrices, Plan, Product
 from rules.documents import Line
-from rules.policy import Policy, Product, price_in
-from rules.price_forms import PerUnit, Price, rounded
+from rules.phases import HeldPlan, Item, PriceList, PricesByCycle
+from rules.policy import Policy
+from rules.price_forms import Price, price_of, rounded
+from rules.setting_types import price_in
 
 
 def money(amount: Decimal, currency: str, *, field: str) -> Money:
@@ -26,32 +29,71 @@ def chargeable(price: Money, policy: Policy, *, what: str) -> Money:
     return price
 
 
+def given_price(given: Decimal | PriceTable, currency: str, policy: Policy, *, field: str) -> Price:
+    """Only a table's sums may be finer than a cent, or under the minimum charge."""
+    if isinstance(given, Decimal):
+        chargeable(money(given, currency, field=field), policy, what="The price")
+    return price_of(given, currency)
+
+
 def product_named(product: str, policy: Policy) -> Product:
     if product not in policy.products:
-        known = ", ".join(list(policy.products)[:10])
-        raise Refused(Code.INVALID, f"There is no product `{product}`. The catalogue has: {known}.", about="product")
+        raise Refused(Code.INVALID, f"There is no product `{product}`. {_known(policy.products)}", about="product")
     return policy.products[product]
 
 
-def seat_prices(product: str, currency: str, policy: Policy) -> dict[Cycle, Price]:
-    """A cycle with no listed price takes a multiple of the price for one month."""
-    sums = {cycle: price_in(listed, currency) for cycle, listed in product_named(product, policy).by_cycle.items()}
-    if (one_month := sums[cycle_of(1)]) is None:
-        raise Refused(Code.INVALID, f"Product `{product}` has no monthly price in {currency}.")
-    prices = {}
-    for cycle, each in sums.items():
-        if each is None:
-            prices[cycle] = PerUnit(each=one_month).times(policy.pricing.months_charged(cycle), policy.limits)
-        else:
-            prices[cycle] = PerUnit(each=each)
-        chargeable(rounded(prices[cycle].cost(1), currency), policy, what=f"The price products.{product}.{cycle}")
+def plan_named(plan: str, policy: Policy) -> Plan:
+    if plan not in policy.plans:
+        public = (name for name, each in policy.plans.items() if each.public)
+        raise Refused(Code.INVALID, f"There is no plan `{plan}`. {_known(public)}", about="plan")
+    return policy.plans[plan]
+
+
+def _known(names: Iterable[str]) -> str:
+    listed = ", ".join(list(names)[:10])
+    return f"The catalogue has: {listed}." if listed else "The catalogue has none."
+
+
+def listed_prices(listed: CyclePrices, currency: str, policy: Policy, *, key: str) -> PricesByCycle:
+    """Empty if it is not sold in that currency. `key` is its place in billing.toml."""
+    given = {cycle: prices[currency] for cycle, prices in listed.by_cycle.items() if currency in prices}
+    prices = {cycle: price_of(price, currency) for cycle, price in given.items()}
+    if "monthly" in given and "annual" not in given:
+        given["annual"] = given["monthly"]
+        prices["annual"] = prices["monthly"].times(policy.pricing.months_charged("annual"), policy.limits)
+    for cycle, price in prices.items():
+        if isinstance(given[cycle], Decimal):
+            chargeable(rounded(price.cost(1), currency), policy, what=f"The price {key}.{cycle}")
     return prices
+
+
+def seat_prices(product: str, currency: str, policy: Policy) -> PricesByCycle:
+    return listed_prices(product_named(product, policy), currency, policy, key=f"products.{product}")
+
+
+def listed_item(product: str, currency: str, policy: Policy) -> Item:
+    """With no seats, at the catalogue's prices."""
+    listed = product_named(product, policy)
+    return Item(name=listed.name, prices=seat_prices(product, currency, policy), add_on=listed.add_on)
+
+
+def listed_plan(plan: str, currency: str, policy: Policy) -> HeldPlan:
+    listed, key = plan_named(plan, policy), f"plans.{plan}"
+    seats = {
+        name: listed_prices(each, currency, policy, key=f"{key}.seats.{name}") for name, each in listed.seats.items()
+    }
+    prices = listed_prices(listed, currency, policy, key=key)
+    return HeldPlan(id=plan, name=listed.name, prices=prices, features=listed.features, seats=seats)
+
+
+def price_list(plan: str | None, held: Mapping[str, Item], currency: str, policy: Policy) -> PriceList:
+    products = {product: seat_prices(product, currency, policy) for product in held if product in policy.products}
+    return PriceList(plan=listed_plan(plan, currency, policy) if plan else None, products=products)
 
 
 def service_line(service: str, amount: Decimal | None, currency: str, policy: Policy) -> Line:
     if service not in policy.services:
-        known = ", ".join(list(policy.services)[:10])
-        raise Refused(Code.INVALID, f"There is no service `{service}`. The catalogue has: {known}.")
+        raise Refused(Code.INVALID, f"There is no service `{service}`. {_known(policy.services)}")
     listed = policy.services[service]
     price = price_in(listed.price, currency) if amount is None else money(amount, currency, field="amount")
     if price is None:

@@ -5,12 +5,15 @@ from typing import Literal
 from duebook.errors import Code, Refused
 from duebook.fields import SmsStatus
 from rules.documents import Line, SubCentPrice
-from rules.policy import Credits, Policy, price_in
+from rules.policy import Credits, Policy
 from rules.price_forms import PerUnit, rounded
 from rules.pricing import chargeable
+from rules.setting_types import price_in
 
 
 def credits_line(credits: int, currency: str, policy: Policy) -> Line:
+    if not policy.has_sms:
+        raise Refused(Code.INVALID, "SMS credits are not sold: billing.toml has no [credits] table.")
     offer, working = policy.credits, None
     price = price_in(offer.packages.get(credits, {}), currency)
     if price is None and credits >= offer.bulk_from and currency in offer.bulk_price:

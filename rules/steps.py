@@ -17,6 +17,8 @@ class StepKind(StrEnum):
 
     ADVANCE_NOTICE = "advance_notice"
     RENEW = "renew"
+    TRIAL_NOTICE = "trial_notice"
+    END_TRIAL = "end_trial"
     PAUSE = "pause"
     CANCEL = "cancel"
     RETRY = "retry"
@@ -71,6 +73,8 @@ class Milestone(Step):
     kind: Literal[
         StepKind.ADVANCE_NOTICE,
         StepKind.RENEW,
+        StepKind.TRIAL_NOTICE,
+        StepKind.END_TRIAL,
         StepKind.PAUSE,
         StepKind.CANCEL,
         StepKind.RETRY,

@@ -18,6 +18,7 @@ from duebook.commands import COMMANDS, Command
 from duebook.errors import Code
 from duebook.events import Event, EventType
 from duebook.fields import Address, Method
+from duebook.prices import PriceTable, Tier
 from rules.policy import Policy
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
@@ -74,7 +75,7 @@ def kind(schema: dict[str, Any]) -> str:
 
 
 def default(field: FieldInfo) -> str:
-    return "required" if field.is_required() else shown(field.default)
+    return "required" if field.is_required() else "" if field.default_factory else shown(field.default)
 
 
 def fields(model: type[BaseModel], names: Iterable[str], seller_only: Sequence[str] = ()) -> str:
@@ -101,7 +102,7 @@ def commands() -> Iterator[str]:
         own = [field for field in command.model_fields if field not in Command.model_fields]
         own.sort(key=lambda field: (field not in command.targets, not command.model_fields[field].is_required()))
         yield fields(command, own, command.seller_only_fields)
-    for value in (Method, Address):
+    for value in (Method, Address, PriceTable, Tier):
         yield from (f"### {value.__name__}", str(value.__doc__), fields(value, value.model_fields))
 
 
@@ -120,7 +121,7 @@ def keys(model: type[BaseModel], defaults: dict[str, Any], prefix: str = "") -> 
         if isinstance(inner, type) and issubclass(inner, BaseModel):
             yield from keys(inner, value or {}, f"{prefix}{name}.")
         elif isinstance(entry, type) and issubclass(entry, BaseModel):
-            for each, listed in (value or {}).items():
+            for each, listed in (value or {"ID": {}}).items():
                 yield from keys(entry, listed, f"{prefix}{name}.{each}.")
         elif isinstance(value, dict) and all(isinstance(item, dict) for item in value.values()):
             yield from (

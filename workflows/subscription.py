@@ -8,6 +8,8 @@
     11    Send the final warning.
     14    Try each method for the last time. If none pays, suspend permanently.
 
+A trial's end is its first day 0, and its notice takes the place of the advance notice.
+
 A payment at any point makes the subscription active again. `rules/lifecycle.py` and `rules/dunning.py` work out these
 dates, and every activity returns the next step. The timer is in `workflows/timer.py`.
 """
@@ -35,8 +37,11 @@ class Subscription(SubscriptionBase):
 
     async def run_step(self, step: Step) -> None:
         match step.kind:
-            case StepKind.ADVANCE_NOTICE:
+            case StepKind.ADVANCE_NOTICE | StepKind.TRIAL_NOTICE:
                 await self.update_books(steps.announce_renewal, step)
+            case StepKind.END_TRIAL:
+                await self.update_books(steps.end_trial, step)  # Invoices, or cancels if there is no way to pay.
+                await self.try_each_method()
             case StepKind.RENEW:
                 await self.update_books(steps.issue_invoice, step)
                 await self.try_each_method()  # If none pays, grace has begun.

@@ -25,7 +25,7 @@ class SubscriptionBase(BillingWorkflow):
         if step.kind in (StepKind.ADVANCE_NOTICE, StepKind.RENEW):
             self.next_period_announced = self.renewed
         await super().update_books(activity, step)
-        self.renewed |= step.kind is StepKind.RENEW
+        self.renewed |= step.kind in (StepKind.RENEW, StepKind.END_TRIAL)
 
     def wants_new_run(self) -> bool:
         """Continue as new once for each paid period, but only when the next period is announced.
@@ -39,7 +39,8 @@ class SubscriptionBase(BillingWorkflow):
 
     def wanted_priority(self) -> int:
         """A customer who is overdue is about to pay, and must not queue behind other people's renewals."""
-        return BATCH if self._status is Status.ACTIVE and not self.snapshot.on_test_clock else CUSTOMER
+        in_good_standing = self._status is not None and self._status.in_good_standing
+        return BATCH if in_good_standing and not self.snapshot.on_test_clock else CUSTOMER
 
     def update_search_attributes(self) -> None:
         self.ever_live |= self._status is not None and self._status.running

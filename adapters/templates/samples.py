@@ -9,7 +9,7 @@ from typing import Any
 from duebook.money import Money
 from duebook.notices import NOTICES, NoticeKind
 from rules.documents import Buyer, Document, Line, LineKind, PricedLines, Seller, Tax
-from rules.notices import FAILURE_NOTICES, Email, Facts, MethodFacts, NoticeName
+from rules.notices import FAILURE_NOTICES, Email, Facts, MethodFacts, NoticeName, PriceChange
 
 _AT = datetime(2027, 2, 10, 10, tzinfo=UTC)
 _NEXT = datetime(2027, 3, 10, 10, tzinfo=UTC)
@@ -84,6 +84,9 @@ def _sample_facts(kind: NoticeKind, document: Document) -> Facts:
         method=_CARD,
         methods=_FAILED_METHODS if kind.name in FAILURE_NOTICES else (MethodFacts(label=_CARD),),
         upcoming=INVOICE.bill,
+        previous_amount=_usd(6000),
+        price_changes=(PriceChange(name="Meetings", previous="12.00 each", price="14.00 each"),),
+        cycle="monthly",
         bills_at=_AT if "upcoming" in names else _NEXT,
         retry_at=_AT + timedelta(days=1),
         suspends_at=_AT + timedelta(days=7),

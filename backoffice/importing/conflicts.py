@@ -22,7 +22,7 @@ from billing.transaction import Transaction, reading
 from duebook.errors import Refused
 from models.accounts import Account, methods_of
 from models.subscriptions import Subscription
-from rules.invoice_total import total_invoice
+from rules.renewal import period_invoice
 
 BATCH = 500
 Conflict = tuple[str, str]
@@ -132,6 +132,6 @@ def _over_limits(
 def _too_large(tx: Transaction, row: ImportedSubscription, account: Account) -> Iterator[Conflict]:
     renewed = with_scheduled(schedule_of(row, tx.policy), row).renewed()
     try:
-        total_invoice(renewed.seat_lines(), replace(invoice_facts(tx, account), currency=row.currency))
+        period_invoice(renewed, (), replace(invoice_facts(tx, account), currency=row.currency))
     except Refused as refusal:
         yield "price", as_clause(refusal)

@@ -7,10 +7,11 @@ from fractions import Fraction
 from backoffice.importing.values import ImportedSubscription
 from duebook.fields import Cycle
 from duebook.money import Money
-from rules.billing_schedule import BillingSchedule, Change, Item, Phase
+from rules.billing_schedule import BillingSchedule, Change
 from rules.cycles import CYCLES, other_cycle
 from rules.documents import Line
 from rules.dunning import Dunning
+from rules.phases import Item, Phase
 from rules.policy import Policy
 from rules.price_forms import PerUnit, Price
 from rules.pricing import seat_prices
@@ -34,7 +35,7 @@ def _given(row: ImportedSubscription, product: str, *prices: dict[str, Decimal] 
 
 def _prices(row: ImportedSubscription, product: str, policy: Policy) -> dict[Cycle, Price]:
     given = _given(row, product, row.prices, row.other_prices)
-    if len(given) == len(CYCLES):
+    if len(given) == 2:
         return given
     listed = policy.products[product].is_sold_in(row.currency)
     catalogue = seat_prices(product, row.currency, policy) if listed else {}
@@ -53,10 +54,12 @@ def _prices(row: ImportedSubscription, product: str, policy: Policy) -> dict[Cyc
 def with_scheduled(schedule: BillingSchedule, row: ImportedSubscription) -> BillingSchedule:
     """Add the changes that take effect on the next billing date."""
     prices = {product: _given(row, product, row.next_prices, row.next_other_prices) for product in row.seats}
-    schedule = schedule.change(Change(cycle=row.next_cycle, prices=prices))
+    schedule = schedule.change(Change(cycle=row.next_cycle))
     # Set here because `change` would grant added seats at once.
     items = {
-        product: item.but(quantity=(row.next_seats or {}).get(product, item.quantity))
+        product: item.but(
+            quantity=(row.next_seats or {}).get(product, item.quantity), prices=item.prices | prices[product]
+        )
         for product, item in schedule.next.items.items()
     }
     cancelling = row.cancel_at_period_end and row.status != "paused"

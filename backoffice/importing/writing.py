@@ -41,6 +41,7 @@ from models.timing import Clock, Wakeup
 from rules.debts import Debt
 from rules.documents import Line
 from rules.invoice_total import total_invoice
+from rules.renewal import period_invoice
 
 IMPORT = "import"
 """The cause of its events, and the `woken_by` of the workflows that it has yet to wake."""
@@ -169,7 +170,7 @@ def _take_up_dunning(tx: Transaction, account: Account, subscription: Subscripti
         dated = line.but(period_start=schedule.period.start, period_end=schedule.period.end)
         owed = total_invoice([dated], facts.without_tax(), schedule.period)
     else:
-        owed = total_invoice(schedule.seat_lines(), facts, schedule.period)
+        owed = period_invoice(schedule, (), facts)
     content = draft(tx, "renewal", account, owed, subscription)
     debt = Debt.renewal(subscription.id, schedule.period.start)
     invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)

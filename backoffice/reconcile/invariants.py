@@ -35,7 +35,8 @@ CHECKS = {
     ("payment", "What it shows as paid is not the total that paid attempts have allocated to it."): f"""
         {_INVOICES} LEFT JOIN (SELECT p.invoice, sum(p.minor) AS total FROM allocations p
         JOIN attempts a ON a.id = p.attempt AND a.state = 'paid' AND a.kind = 'charge' GROUP BY p.invoice) paid
-        ON paid.invoice = i.serial WHERE i.issued_at >= :since AND i.total - i.due <> coalesce(paid.total, 0)""",
+        ON paid.invoice = i.serial WHERE i.issued_at >= :since
+        AND i.total - i.from_balance - i.due <> coalesce(paid.total, 0)""",
     ("payment", "Its sum is not the total that it has allocated to invoices."): """
         SELECT a.id, a.account FROM attempts a JOIN allocations p ON p.attempt = a.id WHERE a.created_at >= :since
         GROUP BY a.id, a.account, a.minor HAVING sum(p.minor) <> a.minor""",
@@ -61,12 +62,13 @@ CHECKS = {
         GROUP BY invoice) n ON n.invoice = i.serial
         WHERE i.issued_at >= :since AND (i.refunded <> coalesce(n.total, 0) OR i.refunded_tax <> coalesce(n.tax, 0))""",
     ("refund", "What it has reserved for refunds is not the total of those under way."): f"""
-        {_INVOICES} LEFT JOIN (SELECT invoice, sum(minor) AS total FROM rounds
+        {_INVOICES} LEFT JOIN (SELECT invoice, sum(minor + to_balance) AS total FROM rounds
         WHERE purpose = 'refund' AND due_at IS NOT NULL GROUP BY invoice) r ON r.invoice = i.serial
         WHERE i.issued_at >= :since AND i.refunding <> coalesce(r.total, 0)""",
     ("refund", "It returned money for an invoice, and has no credit note of that sum."): """
         SELECT a.id, a.account FROM attempts a JOIN rounds r ON r.id = a.round
-        LEFT JOIN credit_notes n ON n.attempt = a.id AND n.total = a.minor WHERE a.created_at >= :since
+        LEFT JOIN credit_notes n ON n.attempt = a.id AND n.total = a.minor + r.to_balance
+        WHERE a.created_at >= :since
         AND a.kind = 'refund' AND a.state = 'paid' AND r.invoice IS NOT NULL AND n.serial IS NULL""",
     ("refund", "What it shows as reversed is not the total of its reversals."): f"""
         {_INVOICES} LEFT JOIN (SELECT invoice, sum(amount) AS total FROM reversals GROUP BY invoice) r

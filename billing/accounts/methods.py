@@ -6,6 +6,7 @@ from billing.notices.notify import notify
 from billing.payments.rounds import refuse_more_overdue, retry_failed_payments
 from billing.transaction import Transaction
 from duebook import fields
+from duebook.addresses import subscription_workflow
 from duebook.commands import AddMethod, MakePrimary, PaymentUpdated, RemoveMethod
 from duebook.errors import Code, Refused
 from duebook.events import EventType
@@ -13,7 +14,7 @@ from models.accounts import SANDBOX, Account, Method, methods_of, never_stored_m
 from models.columns import new_id
 from models.invoices import has_failed_payment
 from models.payments import Round, rounds_waiting_for_seller
-from models.subscriptions import Subscription, needs_a_card
+from models.subscriptions import Subscription, needs_a_card, trialing_ids
 from rules.calendar import card_expires_at
 from rules.notices import Facts
 
@@ -82,6 +83,8 @@ def _set_primary(tx: Transaction, account: Account, method: Method | None) -> No
         tx.emit(EventType.METHOD_PRIMARY, account.id, method=method.id)
     if had_one != (method is not None):
         replan(tx, account)
+        if account.has_had_trial:  # A trial's forecast says whether it ends in a renewal.
+            tx.touched |= dict.fromkeys(map(subscription_workflow, trialing_ids(tx.session, account.id)), account.id)
 
 
 def try_again(tx: Transaction, account: Account, only: Subscription | None = None, *, new_method: bool) -> None:

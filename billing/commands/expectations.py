@@ -14,8 +14,7 @@ from models.outbox import Notice
 from models.subscriptions import Seat, Subscription, holder_ignoring_case, latest_subscription
 
 ADDRESS = tuple(f"address.{name}" for name in Address.model_fields)
-PLAN = ("status", "seats", "next_cycle", "cancelling", "next_invoice")
-"""The names of a subscription's values."""
+OF_SUBSCRIPTION = ("status", "seats", "plan", "next_plan", "next_cycle", "discount", "cancelling", "next_invoice")
 
 
 def refuse_if_stale(tx: Transaction, command: Command, account: Account | None) -> None:
@@ -41,7 +40,7 @@ def values_of(
     live = subscription if subscription and not subscription.status.ended else None
     values = {}
     for name in names:
-        if name in PLAN or name.startswith("holder:"):
+        if name in OF_SUBSCRIPTION or name.startswith("holder:"):
             values[name] = _of_subscription(tx, live, name) if live else ""
         else:
             values[name] = _of_account(tx, account, name) if account else ""
@@ -77,6 +76,10 @@ def _of_subscription(tx: Transaction, subscription: Subscription, name: str) -> 
             return "overdue" if status.overdue else status.value
         case "seats":
             return " ".join(f"{product}={count}" for product, count in sorted(schedule.next.quantities.items()))
+        case "plan" | "next_plan":
+            return (schedule.current if name == "plan" else schedule.next).plan_id or ""
+        case "discount":
+            return schedule.discount.coupon or "given" if schedule.discount else ""
         case "next_cycle":
             return schedule.next.cycle
         case "cancelling":

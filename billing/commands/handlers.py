@@ -16,7 +16,7 @@ from billing.lookups import Effect, named_account
 from billing.notices import undelivered
 from billing.payments import purchases, refunds
 from billing.sms import credits
-from billing.subscriptions import changes, dunning, ending, seats, subscribe
+from billing.subscriptions import changes, discounts, dunning, ending, prices, seats, subscribe, trials
 from billing.transaction import Transaction
 from duebook.commands import COMMANDS, Command
 from duebook.errors import Code, Refused
@@ -24,7 +24,7 @@ from models.accounts import Account
 
 _MODULES = (
     *(contacts, holds, methods, profile),
-    *(changes, dunning, ending, seats, subscribe),
+    *(changes, discounts, dunning, ending, prices, seats, subscribe, trials),
     *(autopay, controls, purchases, refunds),
     *(charging, credits, undelivered),
 )

@@ -13,6 +13,7 @@ from billing.scheduling.workflow_transaction import WorkflowTransaction
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
 from duebook.commands import Command, Record
+from duebook.money import Money
 from duebook.state import Preview, Quote, QuoteLine
 from models.invoices import invoices_in
 from models.payloads import ActivityInput
@@ -62,7 +63,7 @@ def _charge(tx: Transaction, round_: Round) -> Quote:
 
 
 def _sum(round_: Round) -> Quote:
-    return Quote(currency=round_.currency, total=str(round_.amount))
+    return Quote(currency=round_.currency, total=str(round_.amount + Money(round_.to_balance, round_.currency)))
 
 
 def quote(bill: PricedLines, at: datetime | None = None) -> Quote:
@@ -70,4 +71,5 @@ def quote(bill: PricedLines, at: datetime | None = None) -> Quote:
         QuoteLine.model_validate(dict(line) | {"unit_price": str(line.unit_price), "amount": str(line.amount)})
         for line in bill.lines
     )
-    return Quote(currency=bill.currency, total=str(bill.total), tax=str(bill.tax_amount), lines=lines, at=at)
+    due = str(bill.due) if bill.from_balance else None
+    return Quote(currency=bill.currency, total=str(bill.total), tax=str(bill.tax_amount), due=due, lines=lines, at=at)

@@ -32,13 +32,15 @@ def complete_service(tx: Transaction, command: CompleteService) -> Effect:
     invoice = issue(tx, draft(tx, "service", account, total_invoice([line], invoice_facts(tx, account))), debt=debt)
     if not invoice.due:
         mark_paid(tx, invoice, None)
-        notify(tx, "receipt", account.id, Facts(amount=invoice.amount), invoices=[invoice])
+        notify(tx, "receipt", account.id, Facts(amount=invoice.amount_due), invoices=[invoice])
     elif recovered_for(tx, invoice.debt):
         collect(tx, [invoice])  # It was paid before a backup was restored.
     elif tx.policy.services[command.service].auto_pay:
         _plan(tx, invoice)
         if invoice.consolidated and tx.policy.autopay.consolidate.invoice_emails:
-            notify(tx, "invoice", account.id, Facts(amount=invoice.amount, bills_at=invoice.pay_at), invoices=[invoice])
+            notify(
+                tx, "invoice", account.id, Facts(amount=invoice.amount_due, bills_at=invoice.pay_at), invoices=[invoice]
+            )
     else:
         _leave_to_customer(tx, invoice)
     return Effect(invoice=invoice)
@@ -81,7 +83,7 @@ def _leave_to_customer(tx: Transaction, invoice: Invoice) -> None:
     if invoice.pay_at or invoice.batch:
         _schedule(tx, invoice, invoice.account, None, consolidated=False)
     if not tx.account(invoice.account).deleted_at:
-        notify(tx, "invoice", invoice.account, Facts(amount=invoice.amount), invoices=[invoice])
+        notify(tx, "invoice", invoice.account, Facts(amount=invoice.amount_due), invoices=[invoice])
 
 
 def _schedule(tx: Transaction, invoice: Invoice, payer: str, at: datetime | None, *, consolidated: bool) -> None:

@@ -2,10 +2,11 @@
 
 from billing.invoices.issuing import seller_of
 from billing.transaction import Transaction
+from duebook.events import EventType
 from duebook.money import Money
 from models.columns import new_id
 from models.invoices import CreditNote, Invoice
-from rules.documents import Line
+from rules.documents import Line, PricedLines
 from rules.tax import tax_refunded
 
 
@@ -20,7 +21,7 @@ def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money) -> Credi
     invoice.refunded_tax += tax.minor
     net = amount - tax
     line = Line(kind="refund", description=f"Refund of {invoice.number}", quantity=1, unit_price=net, amount=net)
-    bill = original.bill.but(lines=(line,), taxes=(original.bill.tax.charged(tax),), period_start=None, period_end=None)
+    bill = PricedLines(currency=invoice.currency, lines=(line,), taxes=(original.bill.tax.charged(tax),))
     note = CreditNote(
         serial=new_id("crn"),
         invoice=invoice.serial,
@@ -35,4 +36,6 @@ def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money) -> Credi
         issued_at=tx.now,
     )
     tx.number(note)
+    about = {"credit_note": note, "invoice": invoice, "total": amount, "tax": tax, "currency": invoice.currency}
+    tx.emit(EventType.CREDIT_NOTE_ISSUED, invoice.account, invoice.subscription, **about)
     return note

@@ -1,7 +1,9 @@
 """Issuing invoices. Their sums come from `rules/invoice_total.py`."""
 
+from billing.accounts.balance import move_balance
 from billing.transaction import Transaction
 from duebook.events import EventType
+from duebook.money import Money
 from models.accounts import Account
 from models.columns import new_id
 from models.invoices import Invoice
@@ -21,6 +23,7 @@ def invoice_facts(tx: Transaction, account: Account) -> InvoiceFacts:
         taxes=taxes_for(account.address, account.tax_certificate, tx.policy.tax),
         limits=tx.policy.limits,
         minimum_charge=tx.policy.minimum(account.currency),
+        balance=Money(account.balance, account.currency),
     )
 
 
@@ -28,7 +31,7 @@ def next_bill(tx: Transaction, subscription: Subscription, *, with_tax: bool = T
     """What will be invoiced at the end of its period, as things stand."""
     facts, pending = invoice_facts(tx, tx.account(subscription.account)), pending_lines(tx.session, subscription)
     schedule, facts = subscription.schedule, facts if with_tax else facts.without_tax()
-    return renewal(schedule, pending, facts).bill if schedule.will_renew else closing(pending, facts)
+    return renewal(schedule, pending, facts).bill if schedule.will_renew else closing(schedule, pending, facts)
 
 
 def seller_of(policy: Policy) -> Seller:
@@ -49,7 +52,7 @@ def issue(
 ) -> Invoice:
     assert content.kind != "credit_note"
     bill, account, fees = content.bill, content.buyer.account, content.kind == "fees"
-    total = 0 if fees else bill.total.minor
+    total, due = (0, 0) if fees else (bill.total.minor, bill.due.minor)
     invoice = Invoice(
         serial=new_id("inv"),
         debt=str(debt),
@@ -61,7 +64,8 @@ def issue(
         status="statement" if fees else "open",
         currency=bill.currency,
         total=total,
-        due=total,
+        from_balance=total - due,
+        due=due,
         tax=bill.tax_amount.minor,
         content=content,
         layout=tx.resources.layout.id,
@@ -69,7 +73,7 @@ def issue(
         due_at=tx.now,
     )
     tx.number(invoice)
-    sums = {"totals": bill.totals} if fees else {"total": bill.total, "tax": bill.tax_amount}
+    sums = {"totals": bill.totals} if fees else {"total": bill.total, "tax": bill.tax_amount, "due": bill.due}
     tx.emit(
         EventType.INVOICE_ISSUED,
         account,
@@ -82,4 +86,6 @@ def issue(
         period_end=bill.period_end,
         **sums,
     )
+    if invoice.from_balance:
+        move_balance(tx, tx.account(account), -invoice.from_balance, "invoice", invoice)
     return invoice

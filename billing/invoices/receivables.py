@@ -1,5 +1,6 @@
 """Paying and voiding invoices. Each payment is recorded as an allocation, which lowers the amount due."""
 
+from billing.accounts.balance import move_balance
 from billing.transaction import InvariantViolation, Transaction
 from duebook.events import EventType
 from models.invoices import Allocation, Invoice
@@ -28,6 +29,7 @@ def mark_void(tx: Transaction, invoice: Invoice, reason: str) -> None:
     _close(tx, invoice)
     invoice.status, invoice.void_reason = "void", reason
     tx.emit(EventType.INVOICE_VOIDED, invoice.account, invoice.subscription, invoice=invoice, reason=reason)
+    move_balance(tx, tx.account(invoice.account), invoice.from_balance, "void", invoice)
 
 
 def _close(tx: Transaction, invoice: Invoice) -> None:

@@ -89,17 +89,32 @@ def _invoices_now(tx: Transaction, notice: Notice) -> list[Invoice]:
     return [invoice for invoice in invoices if invoice.status == "open"]
 
 
-def _renewal_ahead(tx: Transaction, notice: Notice) -> Facts | None:
+def _renewal_ahead(tx: Transaction, notice: Notice, *, bills_at: datetime | None = None) -> Facts | None:
     account, subscription = tx.account(notice.account), tx.row(Subscription, notice.subscription_serial)
-    schedule, facts = subscription.schedule, notice.facts
-    renews = subscription.status is Status.ACTIVE and schedule.will_renew
+    schedule, facts = subscription.schedule, notice.facts.but(bills_at=bills_at or notice.facts.bills_at)
+    renews = subscription.status.in_good_standing and schedule.will_renew
     if not (renews and tx.now < schedule.period.end == facts.bills_at):
         return None
     bill = next_bill(tx, subscription)
     assert bill
     methods = _methods_ahead(tx, account, schedule.period.end)
     first = next((method.label for method in methods if method.will_be_tried), None)
-    return facts.but(amount=bill.total, upcoming=bill, method=first, methods=methods if bill.total else None)
+    return facts.but(amount=bill.total, upcoming=bill, method=first, methods=methods if bill.due else None)
+
+
+def _trial_running(tx: Transaction, notice: Notice) -> Facts | None:
+    schedule = tx.row(Subscription, notice.subscription_serial).schedule
+    return _renewal_ahead(tx, notice, bills_at=schedule.anchor) if schedule.trial else None
+
+
+def _not_bought_again(tx: Transaction, notice: Notice) -> Facts | None:
+    latest = latest_subscription(tx.session, str(notice.subscription))
+    ended = latest and (latest.serial == notice.subscription_serial or latest.status is Status.PENDING)
+    return notice.facts if ended else None
+
+
+def _prices_ahead(tx: Transaction, notice: Notice) -> Facts | None:
+    return None if tx.row(Subscription, notice.subscription_serial).status.ended else notice.facts
 
 
 def _paid(tx: Transaction, notice: Notice) -> Facts:
@@ -109,8 +124,7 @@ def _paid(tx: Transaction, notice: Notice) -> Facts:
 
 
 def _still_ended(tx: Transaction, notice: Notice) -> Facts | None:
-    latest = latest_subscription(tx.session, str(notice.subscription))
-    if latest is None or (latest.serial != notice.subscription_serial and latest.status is not Status.PENDING):
+    if _not_bought_again(tx, notice) is None:
         return None
     return notice.facts.but(methods=_methods_after_failure(tx, tx.row(Invoice, notice.invoices[0]), None))
 
@@ -208,6 +222,10 @@ def _problem(decline: Attempt | None, skipped: str | None, *, expired: bool) -> 
 
 _REFRESH: dict[str, Callable[[Transaction, Notice], Facts | None]] = {
     "advance_billing": _renewal_ahead,
+    "trial_started": _trial_running,
+    "trial_ending": _renewal_ahead,
+    "trial_ended": _not_bought_again,
+    "price_change": _prices_ahead,
     "receipt": _paid,
     "invoice": _charge_ahead,
     **dict.fromkeys(("payment_failed", "suspended", "final_warning"), _still_owed),

@@ -2,13 +2,15 @@
 
 from hashlib import sha256
 
+from billing.accounts.balance import set_aside
 from billing.accounts.contacts import ALL_GROUPS, find_contact, put_contact
 from billing.accounts.methods import named_method
 from billing.lookups import Effect, named_account, named_invoice, refuse_unless_open, refuse_while_held
 from billing.payments.rounds import collect, open_round, refuse_more_overdue
+from billing.subscriptions.discounts import start_discount
 from billing.subscriptions.status import change_schedule, set_schedule, set_status
 from billing.transaction import Transaction
-from duebook.commands import BuyCredits, PayInvoice, Purchase, SetSeats, Subscribe
+from duebook.commands import BuyCredits, ChangePlan, PayInvoice, Purchase, SetSeats, Subscribe
 from duebook.errors import Code, Refused
 from duebook.events import EventType
 from duebook.money import Money
@@ -17,32 +19,31 @@ from models.accounts import Account, Method
 from models.columns import new_id
 from models.invoices import open_invoices_of_batch
 from models.payments import Round
-from models.subscriptions import Subscription
+from models.subscriptions import Subscription, clear_pending_lines
 from rules.debts import Debt, DebtKind
+from rules.lifecycle import without_missed_notice
 from rules.orders import PendingPurchase
 from rules.sms_credits import low_mark
 
 
 def purchase(
     tx: Transaction,
-    command: Subscribe | SetSeats | BuyCredits,
+    command: Subscribe | SetSeats | ChangePlan | BuyCredits,
     account: Account,
     order: PendingPurchase,
     subscription: Subscription | None = None,
 ) -> Effect:
     refuse_while_held(tx, account)
-    total = order.content.bill.total
-    _refuse_above_limit(command, total)
-    if tx.policy.limits.too_small(total):  # Only a price that a subscription kept can be this low.
-        message = f"The total is {total}, and the minimum charge is {tx.policy.minimum(total.currency).with_code}."
-        raise Refused(Code.INVALID, message, about="minimum")
+    due = order.content.bill.due
+    _refuse_above_limit(command, due)
+    set_aside(account, order.content.bill)
     # The gateway is told this name, so the caller's key goes into it only as a digest.
     name = sha256(f"{tx.workflow} {command.key}".encode()).hexdigest()[:24] if command.key else new_id("buy")
     round_ = open_round(
         tx,
         "purchase",
         account.id,
-        total,
+        due,
         debt=Debt(DebtKind.PURCHASE, account.id, name),
         order=order,
         return_url=command.return_url,
@@ -105,10 +106,16 @@ def grant(tx: Transaction, round_: Round, order: PendingPurchase) -> None:
     if order.change:
         subscription = tx.row(Subscription, round_.subscription_serial)
         subscription.purchase = None
+        if order.discount:
+            start_discount(tx, subscription, order.discount)
         schedule = subscription.schedule.change(order.change)
         if order.anchor:
+            clear_pending_lines(tx.session, subscription)  # Its invoice has them.
             set_status(tx, subscription, Status.ACTIVE)
-            set_schedule(tx, subscription, schedule.started(order.anchor))
+            started = schedule.started(order.anchor, until=order.first_renewal)
+            if order.first_renewal:
+                started = without_missed_notice(started, tx.policy, order.anchor)
+            set_schedule(tx, subscription, started)
         else:
             change_schedule(tx, subscription, schedule)
 

@@ -1,6 +1,7 @@
 """Returning money, with a credit note."""
 
 from adapters.gateways.base import limits_of
+from billing.accounts.balance import move_balance
 from billing.invoices.credit_notes import issue_credit_note
 from billing.lookups import Effect, named_account, named_invoice, named_subscription
 from billing.notices.notify import notify
@@ -26,12 +27,12 @@ def refund(tx: Transaction, command: Refund) -> Effect:
         raise Refused(Code.INVALID, "amount: expected more than zero.")
     if amount:
         _refuse_fraction(tx, invoice, amount)
-    refuse_if_refunded_before_restore(tx, invoice, amount or invoice.refundable)
+    refuse_if_refunded_before_restore(tx, invoice, min(amount or invoice.refundable, invoice.refundable_to_method))
     return Effect(round=start_refund(tx, invoice, amount), invoice=invoice)
 
 
 def _refuse_fraction(tx: Transaction, invoice: Invoice, amount: Money) -> None:
-    if tx.policy.limits.fits(amount) or not invoice.refundable:
+    if tx.policy.limits.fits(amount) or not invoice.refundable_to_method:
         return
     charge = tx.row(Attempt, last_payment(tx.session, invoice))
     if charge.gateway != OFFLINE and amount != _most_returnable(tx, charge, invoice.refundable):
@@ -67,15 +68,30 @@ def start_refund(tx: Transaction, invoice: Invoice, amount: Money | None = None)
         raise Refused(Code.NOT_REFUNDABLE, f"{invoice.number} is {what}.")
     if not left or (amount and amount > left):
         raise Refused(Code.NOT_REFUNDABLE, f"{left.with_code} is left to refund of {invoice.number}.")
+    to_method = min(amount or left, invoice.refundable_to_method)
+    to_balance = ((amount or left) - to_method).minor
+    about = {"subscription": invoice.subscription, "subscription_serial": invoice.subscription_serial}
+    about |= {"invoice": invoice.serial}
+    if to_method:
+        charge = _refundable_charge(tx, invoice)
+        if amount is None and not (to_method := _most_returnable(tx, charge, to_method)):
+            message = f"{left.with_code} is left of {invoice.number}, too little for its gateway."
+            raise Refused(Code.NOT_REFUNDABLE, message)
+        round_ = _send_back(tx, charge, invoice.account, to_method, invoice.debt, **about)
+    else:
+        round_ = open_round(tx, "refund", invoice.account, to_method, debt=invoice.debt, **about)
+    round_.to_balance = to_balance
+    invoice.refunding += to_method.minor + to_balance
+    invoice.to_balance += to_balance
+    return round_
+
+
+def _refundable_charge(tx: Transaction, invoice: Invoice) -> Attempt:
     charge = tx.row(Attempt, last_payment(tx.session, invoice))
     if charge.gateway != OFFLINE and charge.reference is None:
         message = f"The gateway's id for the payment of {invoice.number} is unknown; refund it there and record that."
         raise Refused(Code.NOT_REFUNDABLE, message)
-    if not (amount := amount or _most_returnable(tx, charge, left)):
-        raise Refused(Code.NOT_REFUNDABLE, f"{left.with_code} is left of {invoice.number}, too little for its gateway.")
-    invoice.refunding += amount.minor
-    about = {"subscription": invoice.subscription, "subscription_serial": invoice.subscription_serial}
-    return _send_back(tx, charge, invoice.account, amount, invoice.debt, invoice=invoice.serial, **about)
+    return charge
 
 
 def return_stray_money(tx: Transaction, charge: Attempt) -> None:
@@ -88,19 +104,22 @@ def _send_back(tx: Transaction, charge: Attempt, account: str, amount: Money, de
     return open_round(tx, "refund", account, amount, debt=debt, **how, **about)
 
 
-def refund_succeeded(tx: Transaction, round_: Round, attempt: Attempt) -> None:
-    sums = {"method": attempt.method, "amount": attempt.amount, "currency": attempt.currency}
+def refund_succeeded(tx: Transaction, round_: Round, attempt: Attempt | None) -> None:
+    """Without an attempt, all of it goes to the balance."""
+    sums = {"method": attempt and attempt.method, "amount": round_.amount, "currency": round_.currency}
     if round_.invoice is None:
-        tx.emit(EventType.PAYMENT_RETURNED, round_.account, attempt=attempt.refund_of, **sums)
+        tx.emit(EventType.PAYMENT_RETURNED, round_.account, attempt=round_.refund_of, **sums)
         return
-    invoice = tx.row(Invoice, round_.invoice)
-    invoice.refunding -= attempt.minor
-    note = issue_credit_note(tx, invoice, attempt.amount)
-    note.attempt = attempt.id
-    tax = note.content.bill.tax_amount
-    about = {"invoice": invoice, "credit_note": note, "tax": tax}
-    tx.emit(EventType.REFUND_SUCCEEDED, invoice.account, invoice.subscription, **about, **sums)
-    facts = Facts(amount=attempt.amount, method=method_shown(tx, attempt))
+    invoice, to_balance = tx.row(Invoice, round_.invoice), Money(round_.to_balance, round_.currency)
+    invoice.refunding -= round_.minor + round_.to_balance
+    note = issue_credit_note(tx, invoice, round_.amount + to_balance)
+    move_balance(tx, tx.account(invoice.account), to_balance.minor, "refund", invoice)
+    if attempt:
+        note.attempt = attempt.id
+        about = {"invoice": invoice, "credit_note": note, "tax": note.content.bill.tax_amount}
+        tx.emit(EventType.REFUND_SUCCEEDED, invoice.account, invoice.subscription, **about, **sums)
+    method = method_shown(tx, attempt) if attempt else None
+    facts = Facts(amount=round_.amount, method=method, to_balance=to_balance or None)
     notify(tx, "refund", invoice.account, facts, invoices=[invoice], credit_note=note)
 
 

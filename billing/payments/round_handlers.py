@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import assert_never
 
+from billing.accounts.balance import put_back
 from billing.accounts.methods import keep, retire, try_again
 from billing.attention import request_attention
 from billing.fees.prepaid import use_prepaid
@@ -16,10 +17,12 @@ from billing.payments.purchases import drop_purchase, grant, note_first_purchase
 from billing.payments.recovered_transfers import recovered_for
 from billing.payments.refunds import method_shown, refund_succeeded, start_refund
 from billing.payments.rounds import collect, halt, offline_attempt, retry
+from billing.subscriptions.discounts import return_coupon
 from billing.subscriptions.dunning import dunned_for, invoice_settled, renewal_failed
 from billing.transaction import InvariantViolation, Transaction
 from duebook.errors import Code, Refused
 from duebook.events import EventType
+from duebook.money import Money
 from models.accounts import Method
 from models.fees import end_fee_round
 from models.invoices import Invoice, invoices_in
@@ -160,14 +163,20 @@ class PurchaseRound(RoundHandler):
 
     def on_paid(self, tx: Transaction, round_: Round, attempt: Attempt | None) -> None:
         assert round_.order
+        put_back(tx.account(round_.account), round_.order.content.bill)  # Issuing takes it for good.
         invoice = issue(tx, round_.order.content, debt=round_.debt, subscription_serial=round_.subscription_serial)
         round_.invoice = invoice.serial
         _apply_payment(tx, round_, [invoice], attempt)
-        if not round_.unwanted:
+        if round_.unwanted:
+            return_coupon(tx, round_.account, round_.order.discount)
+        else:
             grant(tx, round_, round_.order)
         _keep_named_method(tx, round_)
 
     def on_failed(self, tx: Transaction, round_: Round) -> None:
+        assert round_.order
+        put_back(tx.account(round_.account), round_.order.content.bill)
+        return_coupon(tx, round_.account, round_.order.discount)
         drop_purchase(tx, round_)
 
     def on_account_deleted(self, tx: Transaction, round_: Round) -> None:
@@ -202,22 +211,27 @@ class RefundRound(RoundHandler):
     """Returns money to the method that paid it."""
 
     def recovered_transfer(self, tx: Transaction, round_: Round, invoices: Invoices) -> RecoveredTransfer | None:
+        if round_.refund_of is None:
+            return None
         same = tx.row(Attempt, round_.refund_of).reference, round_.amount
         refunds = recovered_for(tx, round_.debt, "refund")
         return next((each for each in refunds if (each.refund_of, each.amount) == same), None)
 
     def decide(self, tx: Transaction, round_: Round, invoices: Invoices) -> Decision:
+        if round_.refund_of is None:
+            return Paid()  # All of it goes to the balance.
         if round_.only:
             return tx.row(Method, round_.only)
         return Paid(offline_attempt(tx, round_.account, round_.amount, debt=round_.debt, refund_of=round_.refund_of))
 
     def on_paid(self, tx: Transaction, round_: Round, attempt: Attempt | None) -> None:
-        assert attempt
         refund_succeeded(tx, round_, attempt)
 
     def on_failed(self, tx: Transaction, round_: Round) -> None:
         if round_.invoice:
-            tx.row(Invoice, round_.invoice).refunding -= round_.minor
+            invoice = tx.row(Invoice, round_.invoice)
+            invoice.refunding -= round_.minor + round_.to_balance
+            invoice.to_balance -= round_.to_balance
         request_attention(tx, tx.account(round_.account), "refund_failed")
 
     def on_account_deleted(self, tx: Transaction, round_: Round) -> None:
@@ -249,20 +263,27 @@ def invoices_paid(tx: Transaction, payer: str, invoices: Invoices, attempt: Atte
         tx.account(invoice.account)
         mark_paid(tx, invoice, attempt)
         invoice_settled(tx, invoice)
+    if attempt is None and _is_of_a_free_plan(invoices[0]):
+        return
     facts = Facts(
-        amount=attempt.amount if attempt else invoices[0].amount,
+        amount=attempt.amount if attempt else Money(0, invoices[0].currency),
         method=method_shown(tx, attempt) if attempt else None,
         purchase=invoices[0].kind == "purchase",
     )
     notify(tx, "receipt", payer, facts, invoices=invoices)
 
 
+def _is_of_a_free_plan(invoice: Invoice) -> bool:
+    lines = invoice.content.bill.lines
+    return any(line.plan for line in lines) and not any(line.amount for line in lines)
+
+
 def _give_back(tx: Transaction, invoices: Invoices, attempt: Attempt | None) -> None:
     for invoice in invoices:
         mark_paid(tx, invoice, attempt)
-        if attempt and attempt.reference:
+        if attempt and attempt.reference and invoice.total:
             start_refund(tx, invoice)
-        elif attempt:
+        elif attempt and invoice.total:
             request_attention(tx, tx.account(invoice.account), "refund_failed")
 
 

@@ -18,7 +18,7 @@ from rules.renewal import closing
 def cancel(tx: Transaction, command: Cancel) -> None:
     subscription = named_subscription(tx, command.subscription, even_pending=True)
     # Among recovered commands an `uncancel` may follow. If none does, the period is closed right after them.
-    if subscription.status is Status.ACTIVE and (not renewal_is_late(tx, subscription) or tx.is_recovering):
+    if subscription.status.in_good_standing and (not renewal_is_late(tx, subscription) or tx.is_recovering):
         change_schedule(tx, subscription, subscription.schedule.but(cancelling=True))
     else:
         end_at_once(tx, subscription)
@@ -32,7 +32,7 @@ def uncancel(tx: Transaction, command: Uncancel) -> None:
 def close_period(tx: Transaction, subscription: Subscription) -> None:
     """The period ends without a renewal. A renewal that is still undecided stays owed: its period was used."""
     account, schedule = tx.account(subscription.account), subscription.schedule
-    bill = closing(pending_lines(tx.session, subscription), invoice_facts(tx, account))
+    bill = closing(schedule, pending_lines(tx.session, subscription), invoice_facts(tx, account))
     _stop(tx, subscription, Status.CANCELLED if schedule.cancelling else Status.PAUSED)
     if bill:
         debt = Debt.closing(subscription.id, schedule.period.end)

@@ -12,10 +12,11 @@ from rules.renewal import renewal
 
 
 def announce_renewal(tx: Transaction, subscription: Subscription) -> None:
-    """Queue the advance notice. Its sum is worked out when the mail is sent, since that may be later."""
+    """Queue the advance notice, or a trial's. Its sum is worked out when the mail is sent, since that may be later."""
     subscription.schedule = subscription.schedule.but(noticed=True)
     facts = Facts(bills_at=subscription.schedule.period.end)
-    notify(tx, "advance_billing", subscription.account, facts, subscription=subscription)
+    name = "trial_ending" if subscription.schedule.trial else "advance_billing"
+    notify(tx, name, subscription.account, facts, subscription=subscription)
 
 
 def renew(tx: Transaction, subscription: Subscription) -> None:

@@ -22,6 +22,9 @@ def assign_seat(tx: Transaction, command: AssignSeat) -> None:
 
 
 def seat_user(tx: Transaction, subscription: Subscription, product: str, user: str) -> None:
+    listed = subscription.schedule.current.items.get(product) or tx.policy.products.get(product)
+    if listed and listed.add_on:
+        raise Refused(Code.INVALID, f"`{product}` is an add-on for the whole account, and is never assigned.")
     if tx.find(Seat, (subscription.serial, product, user)):
         return
     taken, newest = seats_assigned(tx.session, subscription.serial, product)

@@ -12,6 +12,7 @@ from models.timing import holds_since
 from rules.billing_schedule import BillingSchedule
 from rules.dunning import Dunning
 from rules.forecast import ForecastFacts
+from rules.grants import Grants
 from rules.lifecycle import LifecycleFacts, without_missed_notice
 
 
@@ -48,10 +49,11 @@ def lifecycle_facts(tx: Transaction, subscription: Subscription) -> LifecycleFac
 
 
 def forecast_facts(tx: Transaction, subscription: Subscription, lifecycle: LifecycleFacts) -> ForecastFacts:
-    invoice = oldest_unpaid(tx, subscription)
+    invoice, account = oldest_unpaid(tx, subscription), tx.account(subscription.account)
     return ForecastFacts(
         **vars(lifecycle),
-        invoicing=invoice_facts(tx, tx.account(subscription.account)),
+        invoicing=invoice_facts(tx, account),
+        can_pay=account.can_pay,
         pending=pending_lines(tx.session, subscription),
         owed=invoice.amount_due if invoice else Money(0, subscription.schedule.currency),
     )
@@ -92,14 +94,23 @@ def _refresh_expiry_notice(tx: Transaction, subscription: Subscription, needed_a
 
 
 def set_schedule(tx: Transaction, subscription: Subscription, schedule: BillingSchedule) -> None:
-    before, needed_a_card = subscription.schedule.current.quantities, subscription.needs_a_card
-    subscription.schedule = schedule
+    old, needed_a_card, about = (
+        subscription.schedule,
+        subscription.needs_a_card,
+        (subscription.account, subscription.id),
+    )
+    subscription.schedule, subscription.grants = schedule, Grants.of(schedule.current)
     tx.touch(subscription)
     _refresh_expiry_notice(tx, subscription, needed_a_card)
+    if schedule.current.plan_id != old.current.plan_id:
+        tx.emit(EventType.PLAN_CHANGED, *about, plan=schedule.current.plan_id, previous=old.current.plan_id)
+    if old.discount and not schedule.discount:
+        tx.emit(EventType.DISCOUNT_ENDED, *about, coupon=old.discount.coupon)
+    before = old.current.quantities
     for product, item in schedule.current.items.items():
         was, now = before.get(product, 0), item.quantity
         if now != was:
-            tx.emit(EventType.SEATS_CHANGED, subscription.account, subscription.id, product=product, usable=now)
+            tx.emit(EventType.SEATS_CHANGED, *about, product=product, usable=now)
         if now < was:
             for seat in seats_beyond(tx.session, subscription.serial, product, keep=now):
                 unseat(tx, subscription, seat)
@@ -117,7 +128,13 @@ def change_schedule(tx: Transaction, subscription: Subscription, schedule: Billi
 
 def _scheduled(schedule: BillingSchedule) -> dict[str, object]:
     cancel_at = schedule.period.end if schedule.cancelling else None
-    return {"next_seats": schedule.next.quantities, "next_cycle": schedule.next.cycle, "cancel_at": cancel_at}
+    phase = schedule.next
+    return {
+        "next_plan": phase.plan_id,
+        "next_seats": phase.quantities,
+        "next_cycle": phase.cycle,
+        "cancel_at": cancel_at,
+    }
 
 
 def unseat(tx: Transaction, subscription: Subscription, seat: Seat) -> None:

@@ -1,4 +1,4 @@
-"""Buying a subscription, or taking over one that is paid up."""
+"""Buying a subscription, starting its trial, or taking over one that is paid up."""
 
 from datetime import datetime
 
@@ -7,7 +7,9 @@ from billing.accounts.profile import create_account, update_account
 from billing.invoices.issuing import draft, invoice_facts
 from billing.lookups import Effect, named_account, refuse_while_purchasing
 from billing.payments.purchases import purchase
+from billing.subscriptions.discounts import start_discount, use_coupon
 from billing.subscriptions.status import set_schedule, set_status
+from billing.subscriptions.trials import start_trial
 from billing.transaction import Transaction
 from duebook.addresses import account_workflow, subscription_workflow
 from duebook.commands import SetSeats, Subscribe, UpdateAccount
@@ -16,30 +18,66 @@ from duebook.state import Status
 from models.accounts import Account
 from models.columns import new_id
 from models.payments import open_rounds
-from models.subscriptions import Subscription, count_live, first_overdue, latest_subscription
-from rules.billing_schedule import BillingSchedule, Change, Phase, change_of_seats
-from rules.calendar import months_until
-from rules.invoice_total import total_invoice
+from models.subscriptions import Subscription, count_live, first_overdue, latest_subscription, pending_lines
+from rules.billing_schedule import BillingSchedule, Change
+from rules.calendar import billing_date, months_until
+from rules.discounts import Discount
 from rules.lifecycle import notice_time
+from rules.offers import change_of_seats, check_plan_is_offered, check_sold, own_prices
 from rules.orders import PendingPurchase
+from rules.phases import Phase
+from rules.pricing import listed_plan
+from rules.renewal import period_invoice
 
 MAX_SUBSCRIPTIONS = 10_000
 
 
 def subscribe(tx: Transaction, command: Subscribe) -> Effect:
     account = _account_for(tx, command)
-    change = change_of_seats(command.seats, {}, account.currency, tx.policy)
-    schedule = BillingSchedule.before_start(account.currency, tx.now, Phase(cycle=command.cycle, items=change.seats))
+    first = _first_phase(tx, command, account.currency)
+    schedule = check_sold(BillingSchedule.before_start(account.currency, tx.now, first))
     subscription = new_subscription(tx, command.subscription, account, schedule)
     refuse_while_overdue(tx, account)
-    if command.paid_until is None:
-        return buy_period(tx, command, subscription, change)
-    if command.paid_until <= tx.now:
-        raise Refused(Code.INVALID, "paid_until: expected an instant in the future.")
+    _check_dates(command, first, tx.now)
+    discount = use_coupon(tx, subscription, command.coupon) if command.coupon else None
+    trial_end = _trial_end(tx, command, account)
+    if command.paid_until is None and trial_end is None:
+        change = Change(seats=first.items)
+        return buy_period(tx, command, subscription, change, until=command.first_renewal, discount=discount)
     if command.method:
         store(tx, account, command.method)
-    take_over(tx, subscription, paid_until=command.paid_until, anchor=command.anchor)
+    if trial_end:
+        start_trial(tx, subscription, trial_end)
+    elif command.paid_until:
+        take_over(tx, subscription, paid_until=command.paid_until, anchor=command.anchor)
+    if discount:
+        start_discount(tx, subscription, discount)
     return Effect()
+
+
+def _first_phase(tx: Transaction, command: Subscribe, currency: str) -> Phase:
+    taken_over = command.paid_until is not None
+    if command.plan:
+        check_plan_is_offered(command.plan, tx.policy, by_seller=command.by is None, taken_over=taken_over)
+    plan = listed_plan(command.plan, currency, tx.policy) if command.plan else None
+    schedule = BillingSchedule.before_start(currency, tx.now, Phase(cycle=command.cycle, plan=plan))
+    schedule = schedule.change(change_of_seats(command.seats, schedule, tx.policy, taken_over=taken_over))
+    prices = own_prices(command.prices or {}, command.cycle, schedule, tx.policy, field="prices")
+    return schedule.change(Change(prices=prices)).next
+
+
+def _check_dates(command: Subscribe, first: Phase, now: datetime) -> None:
+    for name in ("paid_until", "first_renewal", "trial_until"):
+        if (at := getattr(command, name)) and at <= now:
+            raise Refused(Code.INVALID, f"{name}: expected an instant in the future.")
+    if command.first_renewal and command.first_renewal >= billing_date(now, first.months):
+        raise Refused(Code.INVALID, "first_renewal: expected an instant less than one cycle ahead.")
+
+
+def _trial_end(tx: Transaction, command: Subscribe, account: Account) -> datetime | None:
+    length = tx.policy.plans[command.plan].trial if command.plan else None
+    skipped = command.paid_until or command.first_renewal or account.has_had_trial or not command.trial
+    return command.trial_until or (tx.now + length if length and not skipped else None)
 
 
 def _account_for(tx: Transaction, command: Subscribe) -> Account:
@@ -85,12 +123,21 @@ def refuse_while_overdue(tx: Transaction, account: Account) -> None:
         raise Refused(Code.PAYMENT_OVERDUE, f"Subscription {overdue} is overdue, and must be paid first.")
 
 
-def buy_period(tx: Transaction, command: Subscribe | SetSeats, subscription: Subscription, change: Change) -> Effect:
-    """Buy a whole period from now, in the cycle last chosen."""
-    account = tx.account(subscription.account)
-    schedule = subscription.schedule.change(change).started(tx.now)
-    first = total_invoice(schedule.seat_lines(), invoice_facts(tx, account), schedule.period)
-    order = PendingPurchase(content=draft(tx, "purchase", account, first, subscription), change=change, anchor=tx.now)
+def buy_period(
+    tx: Transaction,
+    command: Subscribe | SetSeats,
+    subscription: Subscription,
+    change: Change,
+    *,
+    until: datetime | None = None,
+    discount: Discount | None = None,
+) -> Effect:
+    """Buy a period from now, in the cycle last chosen: a whole one, or only the time `until` then."""
+    account, schedule = tx.account(subscription.account), subscription.schedule.change(change)
+    schedule = check_sold(schedule.but(discount=discount or schedule.discount).started(tx.now, until=until))
+    first = period_invoice(schedule, pending_lines(tx.session, subscription), invoice_facts(tx, account))
+    content = draft(tx, "purchase", account, first, subscription)
+    order = PendingPurchase(content=content, change=change, anchor=tx.now, first_renewal=until, discount=discount)
     return purchase(tx, command, account, order, subscription)
 
 

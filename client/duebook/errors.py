@@ -29,6 +29,7 @@ class Code(OpenEnum):
     PAYMENT_OVERDUE = "payment_overdue", "A renewal must be paid first."
     PAYMENT_PENDING = "payment_pending", "An undecided payment must be decided first."
     NOT_REFUNDABLE = "not_refundable", "The invoice is unpaid, too little of it is left, or the time has passed."
+    COUPON_REFUSED = "coupon_refused", "The code is unknown, has expired, is used up, or is not for this subscription."
     ON_HOLD = "on_hold", "Billing is on hold."
     INSUFFICIENT_CREDITS = "insufficient_credits", "The SMS balance would go below zero."
     NOT_ENTITLED = "not_entitled", "The user holds no seat in a subscription that is active or in grace."

@@ -38,10 +38,25 @@ class EventType(OpenEnum):
     SUBSCRIPTION_STATUS = "subscription.status", "A subscription got a new status.", "status previous"
     SUBSCRIPTION_SCHEDULED = (
         "subscription.scheduled",
-        "The next period's seats, cycle or cancellation changed.",
-        "next_seats next_cycle cancel_at",
+        "The next period's plan, seats, cycle or cancellation changed.",
+        "next_plan next_seats next_cycle cancel_at",
     )
-    SUBSCRIPTION_PRICE = "subscription.price", "A seat's price changes at the next renewal.", "product cycle price"
+    SUBSCRIPTION_PRICE = "subscription.price", "A price changes at the next renewal.", "product plan cycle price"
+    SUBSCRIPTION_REPRICED = (
+        "subscription.repriced",
+        "The catalogue's prices apply from a billing date. The sums are one period's cost.",
+        "effective_at amount previous currency",
+    )
+    PLAN_CHANGED = "plan.changed", "A plan took effect.", "plan previous"
+    PLAN_PRORATED = (
+        "plan.prorated",
+        "An upgrade is too small to charge, and joins the next invoice.",
+        "plan amount currency",
+    )
+    TRIAL_SCHEDULED = "trial.scheduled", "A trial's end was set or moved.", "trial_end"
+    DISCOUNT_STARTED = "discount.started", "A discount was given.", "coupon percent amount currency periods"
+    DISCOUNT_ENDED = "discount.ended", "A discount was used up, replaced or removed, or no longer fits.", "coupon"
+    CHARGE_ADDED = "charge.added", "A one-off line joins the next invoice.", "description amount currency"
     SUBSCRIPTION_DEADLINES = "subscription.deadlines", "Dunning dates were set.", "suspends_at warns_at ends_at"
     SEATS_CHANGED = "seats.changed", "The number of usable seats changed.", "product usable"
     SEATS_PRORATED = "seats.prorated", "A proration joins the next invoice.", "product quantity amount currency working"
@@ -51,7 +66,7 @@ class EventType(OpenEnum):
     INVOICE_ISSUED = (
         "invoice.issued",
         "An invoice was issued.",
-        "invoice kind currency total tax lines period_start period_end totals",
+        "invoice kind currency total tax due lines period_start period_end totals",
     )
     INVOICE_SCHEDULED = "invoice.scheduled", "Auto pay was set or stopped for an invoice.", "invoice pay_at payer"
     INVOICE_PAID = "invoice.paid", "An invoice was paid in full.", "invoice"
@@ -60,6 +75,9 @@ class EventType(OpenEnum):
         "An invoice is void: `forgiven`, `uncollectible` or `cancelled`.",
         "invoice reason",
     )
+
+    CREDIT_NOTE_ISSUED = "credit_note.issued", "A credit note was issued.", "credit_note invoice total tax currency"
+    BALANCE_CHANGED = "balance.changed", "An account's balance of money changed.", "balance amount currency invoice"
 
     PAYMENT_SUCCEEDED = "payment.succeeded", "A charge succeeded.", "attempt method amount currency invoices reference"
     PAYMENT_FAILED = (
@@ -80,7 +98,7 @@ class EventType(OpenEnum):
     REFUND_SUCCEEDED = "refund.succeeded", "A refund was paid.", "invoice credit_note method amount tax currency"
     REFUND_FAILED = "refund.failed", "A refund was declined.", "attempt invoice method amount currency gateway_code"
 
-    CREDITS_CHANGED = "credits.changed", "The SMS balance changed.", "balance"
+    CREDITS_CHANGED = "credits.changed", "The number of SMS credits changed.", "balance"
     SMS_RECORDED = "sms.recorded", "A message was logged, or its status changed, at no cost.", "sms status"
     FEE_RECORDED = "fee.recorded", "A collection was recorded.", "collection amount currency"
 

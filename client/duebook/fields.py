@@ -28,6 +28,7 @@ MAX_SEATS = 1_000_000
 MAX_PRODUCTS = 100
 MAX_AMOUNT = 1_000_000_000
 MAX_CREDITS = 100_000_000
+MAX_PERIODS = 1_200
 FIRST_YEAR, LAST_YEAR = 1900, 9000
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ud800-\udfff]")
@@ -37,6 +38,18 @@ _AMOUNT = r"^-?[0-9]{1,12}(\.[0-9]{1,12})?$"
 
 def rfc3339(instant: datetime) -> str:
     return instant.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def share_of(percent: object) -> Decimal:
+    """`"8.25%"` is 0.0825."""
+    found = re.fullmatch(r"\s*([0-9]{1,3}(?:\.[0-9]{1,6})?)\s*%\s*", percent) if isinstance(percent, str) else None
+    if not found or Decimal(found[1]) > 100:
+        raise ValueError('expected a percentage from "0%" to "100%", such as "8.25%"')
+    return Decimal(found[1]) / 100
+
+
+def as_percent(share: Decimal) -> str:
+    return f"{(share * 100).normalize():f}%"
 
 
 def _text(value: str) -> str:
@@ -114,10 +127,11 @@ SignedAmount = Annotated[
     WithJsonSchema({"type": "string", "pattern": _AMOUNT, "examples": ["36.00"]}),
 ]
 Amount = Annotated[SignedAmount, AfterValidator(_not_negative)]
-Seats = Annotated[
-    dict[Id, Annotated[StrictInt, Field(ge=0, le=MAX_SEATS)]], Field(min_length=1, max_length=MAX_PRODUCTS)
-]
-Cycle = Literal["monthly", "annual"]
+SeatCount = Annotated[StrictInt, Field(ge=0, le=MAX_SEATS)]
+Seats = Annotated[dict[Id, SeatCount], Field(min_length=1, max_length=MAX_PRODUCTS)]
+Percent = Annotated[str, BeforeValidator(lambda value: as_percent(share_of(value)))]
+Periods = Annotated[StrictInt, Field(ge=1, le=MAX_PERIODS)]
+Cycle = Literal["monthly", "quarterly", "semiannual", "annual"]
 Group = Literal["advance_billing", "payment", "payment_failure", "card_expiry", "fee_invoice"]
 SmsStatus = Literal["sent", "delivered", "rejected", "failed"]
 

@@ -17,6 +17,7 @@ _OPEN = GetPydanticSchema(
 class Status(OpenEnum):
     PENDING = "pending"
     """The first purchase is undecided."""
+    TRIALING = "trialing"
     ACTIVE = "active"
     GRACE = "grace"
     SUSPENDED = "suspended"
@@ -33,13 +34,18 @@ class Status(OpenEnum):
         return self in (Status.CANCELLED, Status.PERMANENTLY_SUSPENDED)
 
     @property
+    def in_good_standing(self) -> bool:
+        """It is in a trial or a period, and not overdue."""
+        return self in (Status.TRIALING, Status.ACTIVE)
+
+    @property
     def running(self) -> bool:
-        """Whether it is in a period, with usable seats."""
-        return self is Status.ACTIVE or self.overdue
+        """Whether it is in a trial or a period, with usable seats."""
+        return self.in_good_standing or self.overdue
 
     @property
     def access(self) -> Access:
-        if self in (Status.ACTIVE, Status.GRACE):
+        if self.in_good_standing or self is Status.GRACE:
             return "full"
         return "billing_only" if self in (Status.SUSPENDED, Status.PERMANENTLY_SUSPENDED) else "limited"
 
@@ -101,6 +107,17 @@ class PaymentReport(Reading):
     """What happens next, while it is open."""
 
 
+class DiscountState(Reading):
+    """What comes off the invoices of the periods ahead."""
+
+    coupon: str | None = None
+    percent: str | None = None
+    """Such as `20%`."""
+    amount: str | None = None
+    periods: int | None = None
+    """How many it has left. Without this, it lasts for ever."""
+
+
 class SubscriptionState(Reading):
     subscription: str
     account: str
@@ -112,6 +129,12 @@ class SubscriptionState(Reading):
     """Usable now."""
     next_seats: dict[str, int]
     """From the next billing date."""
+    plan: str | None = None
+    next_plan: str | None = None
+    """From the next billing date."""
+    trial_end: Instant | None = None
+    """While it is in a trial."""
+    discount: DiscountState | None = None
     period_start: Instant | None = None
     period_end: Instant | None = None
     cancel_at: Instant | None = None
@@ -126,6 +149,8 @@ class AccountState(Reading):
     account: str
     currency: str
     credits: int
+    balance: str | None = None
+    """Money that pays its next invoice. Below zero, that invoice collects it."""
     primary_method: str | None = None
     methods: tuple[str, ...] = ()
     """In the order that a round tries them."""
@@ -171,6 +196,8 @@ class Quote(Reading):
     currency: str
     total: str
     tax: str | None = None
+    due: str | None = None
+    """What is left to pay, where the account's balance makes that differ from the total."""
     lines: tuple[QuoteLine, ...] = ()
     at: Instant | None = None
     """When it will be charged, if not now."""

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rules.billing_schedule import BillingSchedule, Change, Phase
+from rules.billing_schedule import BillingSchedule, Change
 from rules.calendar import billing_date, card_expires_at, in_days, months_until, parse_duration, share_in_words
+from rules.phases import Phase
 from tests.story import instant
 
 anchors = st.datetimes(

@@ -27,7 +27,7 @@ def usd(amount):
 
 def total(lines, *rates, limits=NO_LIMITS):
     taxes = tuple(Tax(rate=Decimal(rate), place="CA-QC") for rate in rates)
-    return total_invoice(lines, InvoiceFacts("USD", taxes, limits, usd("0.50")))
+    return total_invoice(lines, InvoiceFacts("USD", taxes, limits, usd("0.50"), usd("0")))
 
 
 def test_every_cycle_of_the_client_has_a_length():

@@ -9,11 +9,13 @@ import pytest
 
 from adapters.policy_file import load_policy
 from duebook.money import Money
-from rules.billing_schedule import BillingSchedule, Change, Item, Phase
+from rules.billing_schedule import BillingSchedule, Change
 from rules.documents import Tax
 from rules.fees import fee_on
 from rules.invoice_total import InvoiceFacts
 from rules.limits import NO_LIMITS, Limits
+from rules.period_lines import period_lines, prorations
+from rules.phases import Item, Phase
 from rules.price_forms import PerUnit
 from rules.renewal import closing, renewal
 from rules.sms_credits import credits_line
@@ -54,7 +56,7 @@ def test_every_bill_is_one_that_each_gateway_takes(seed):
         currency = random.choice(["HUF", "KWD"])
         price = Money(random.randrange(10 ** random.randint(1, 7)), currency)
         tax = Tax(rate=Decimal(random.randrange(3000)) / 10_000)
-        facts = InvoiceFacts(currency, (tax,), BOTH, POLICY.minimum(currency))
+        facts = InvoiceFacts(currency, (tax,), BOTH, POLICY.minimum(currency), Money(0, currency))
         held = Item(name="Seat", prices={"monthly": PerUnit(each=price)}, quantity=random.randint(1, 9))
         first = Phase(cycle="monthly", items={"seat": held})
         schedule, pending = BillingSchedule.before_start(currency, instant("2027-01-10"), first).renewed(), ()
@@ -62,10 +64,10 @@ def test_every_bill_is_one_that_each_gateway_takes(seed):
             more = Change(seats={"seat": held.but(quantity=schedule.current.quantities["seat"] + random.randint(0, 3))})
             at = schedule.period.start + timedelta(seconds=random.randrange(27 * 86_400))
             # Some prorations are from before the gateways were configured.
-            pending += schedule.prorate(more, at=at, limits=random.choice([BOTH, NO_LIMITS]))
+            pending += prorations(schedule, more, at=at, limits=random.choice([BOTH, NO_LIMITS]))
             schedule = schedule.change(more)
-            last = closing(pending, facts)
-            due = [line.amount for line in schedule.renewed().seat_lines() + pending]
+            last = closing(schedule, pending, facts)
+            due = [line.amount for line in period_lines(schedule.renewed(), NO_LIMITS) + pending]
             bill, pending = renewal(schedule, pending, facts)
             schedule = schedule.renewed()
             for each in filter(None, (bill, last)):

@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 
 from adapters.policy_file import load_policy
 from duebook.money import Money
-from rules.billing_schedule import BillingSchedule, Change, Item, Phase
+from rules.billing_schedule import BillingSchedule, Change
 from rules.calendar import Period
 from rules.fees import fee_on
 from rules.limits import NO_LIMITS
+from rules.period_lines import prorations
+from rules.phases import Item, Phase
 from rules.price_forms import PerUnit
 from rules.sms_credits import alert, message_credits
 from rules.tax import tax_refunded
@@ -26,7 +28,9 @@ def prorate(price, seats, period, *, at):
     """What these seats cost when they are added to three others."""
     item = Item(name="Seat", quantity=3, prices={"monthly": PerUnit(each=price)})
     schedule = BillingSchedule.before_start(price.currency, period.start, Phase(cycle="monthly", items={"seat": item}))
-    [line] = schedule.renewed().prorate(Change(seats={"seat": item.but(quantity=3 + seats)}), at=at, limits=NO_LIMITS)
+    [line] = prorations(
+        schedule.renewed(), Change(seats={"seat": item.but(quantity=3 + seats)}), at=at, limits=NO_LIMITS
+    )
     return line.amount
 
 

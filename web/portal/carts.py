@@ -7,17 +7,18 @@ from typing import Any
 from urllib.parse import urlencode
 
 from backoffice.reports.overview import paused_seats, subscriptions_of
-from billing.commands.expectations import PLAN, values_of
+from billing.commands.expectations import OF_SUBSCRIPTION, values_of
 from billing.notices.emails import was_acted_on
 from billing.transaction import Transaction
 from duebook.fields import ID_PATTERN, MAX_CREDITS, MAX_SEATS
 from duebook.state import Status
 from models.invoices import Invoice
 from models.subscriptions import Subscription, latest_subscription
-from rules.billing_schedule import Item
 from rules.cycles import CYCLES, cycle_of
-from rules.policy import Policy, price_in
+from rules.phases import Item
+from rules.policy import Policy
 from rules.pricing import seat_prices
+from rules.setting_types import price_in
 from web.portal.request import PortalRequest, not_found
 
 
@@ -102,7 +103,7 @@ def seats_cart(portal: PortalRequest) -> Cart:
     with portal.reading() as tx:
         name, subscription = _requested_subscription(tx, portal)
         live = subscription if subscription and not subscription.status.ended else None
-        seen = values_of(tx, portal.account, live, PLAN)
+        seen = values_of(tx, portal.account, live, OF_SUBSCRIPTION)
         paused = paused_seats(tx, live) if live and live.status is Status.PAUSED else {}
     values = portal.values
     # A second click must make the same command as the first, although by then the subscription exists.

@@ -12,7 +12,7 @@ from starlette.datastructures import QueryParams
 from starlette.responses import Response
 
 from backoffice.reports.overview import lapsing
-from billing.commands.expectations import ADDRESS, PLAN
+from billing.commands.expectations import ADDRESS, OF_SUBSCRIPTION
 from billing.commands.preview import preview
 from duebook.errors import Refused
 from duebook.money import Money
@@ -82,7 +82,7 @@ async def _checkout(portal: PortalRequest, fill: Callable[[PortalRequest], Cart 
 def _expected(portal: PortalRequest, details: Details, *, paying: bool) -> dict[str, str]:
     """`at_most` guards a sum that is charged now. The tax on a later one also depends on the address."""
     own_address = any(f"address.{name}" in ADDRESS for name in details.edited)
-    names = PLAN if paying or own_address else (*PLAN, "address.country", "address.state")
+    names = OF_SUBSCRIPTION if paying or own_address else (*OF_SUBSCRIPTION, "address.country", "address.state")
     return {name: value for name, value in portal.seen.items() if name in names}
 
 

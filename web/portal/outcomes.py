@@ -152,7 +152,7 @@ def already_restarted(portal: PortalRequest) -> Response:
             return portal.render("settled", heading="This link can no longer start the subscription", advice=advice)
         case Status.PENDING:
             return portal.redirect(f"payment?{urlencode({'round': latest and latest.purchase})}")
-        case Status.ACTIVE:
+        case Status.ACTIVE | Status.TRIALING:
             advice = "It is active."
         case Status.GRACE | Status.SUSPENDED:
             advice = "A payment for it is overdue."
@@ -197,7 +197,7 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
             return f"Your subscription is paused, and will be billed {billed} when you resume."
         case Status.GRACE | Status.SUSPENDED:
             subject = "Once the overdue payment is made, your subscription"
-        case Status.ACTIVE:
+        case Status.ACTIVE | Status.TRIALING:
             subject = "Your subscription"
         case _:
             assert_never(status)

@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from starlette.responses import Response
 
 from backoffice.reports.overview import lapsing, paused_seats, seat_holders, subscriptions_of
-from billing.commands.expectations import PLAN, holder_like, values_of
+from billing.commands.expectations import OF_SUBSCRIPTION, holder_like, values_of
 from billing.commands.preview import next_invoice, preview
 from duebook.errors import Refused
 from models.subscriptions import Subscription
@@ -37,7 +37,7 @@ def seats(portal: Administrator) -> Response:
                     for product in each.schedule.current.quantities
                 },
                 "next": next_invoice(tx, each),
-                "seen": values_of(tx, portal.account, each, PLAN),
+                "seen": values_of(tx, portal.account, each, OF_SUBSCRIPTION),
                 "lapsing": lapsing(tx, each, each.schedule.next.quantities) if each.schedule.will_renew else {},
                 "paused": {} if each.schedule.next.quantities or each.status.ended else paused_seats(tx, each),
             }
@@ -101,7 +101,7 @@ def confirm_change(portal: Administrator) -> Response:
     # Read before the preview, so that a change in between makes the form stale.
     with portal.reading() as tx:
         subscription = own_subscription(tx, portal)
-        seen, losses = values_of(tx, portal.account, subscription, PLAN), lapsing(tx, subscription, {})
+        seen, losses = values_of(tx, portal.account, subscription, OF_SUBSCRIPTION), lapsing(tx, subscription, {})
     try:
         after = preview(portal.resources, portal.command(*_change(portal, subscription, str(to))))
     except Refused as refused:

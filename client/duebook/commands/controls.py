@@ -5,7 +5,8 @@ from typing import Literal, Self
 from pydantic import Field, StrictBool, StrictInt, model_validator
 
 from duebook.commands.base import Control, OnInvoice, ToAccount, ToSubscription
-from duebook.fields import MAX_CREDITS, Amount, Cycle, Id, SignedAmount, Text, Token
+from duebook.fields import MAX_CREDITS, Amount, Cycle, Id, Instant, Percent, Periods, SignedAmount, Text, Token
+from duebook.prices import ListedPrice
 
 
 class RecordPayment(Control, OnInvoice):
@@ -100,13 +101,74 @@ class ExtendGrace(Control, ToSubscription):
 
 
 class SetPrice(Control, ToSubscription):
-    """Change this subscription's price for a product, from its next renewal."""
+    """Change this subscription's price for a product or for its plan, from its next renewal."""
 
     do = "set_price"
     asks_to = "change a price"
-    product: Id
+    product: Id | None = None
     """The product."""
-    price: Amount
-    """The price of one seat for one cycle."""
+    plan: Id | None = None
+    """The subscription's plan, in place of a product, to change its base fee."""
+    price: ListedPrice
+    """The price for one cycle: a sum for each seat, or a table as in billing.toml."""
     cycle: Cycle | None = None
     """The cycle whose price changes. By default, the current one."""
+
+    @model_validator(mode="after")
+    def _of_one_thing(self) -> Self:
+        if (self.product is None) == (self.plan is None):
+            raise ValueError("name either a product or a plan")
+        return self
+
+
+class Reprice(Control, ToSubscription):
+    """Move to the catalogue's present prices after the notice period, and tell the customer. Own prices stay."""
+
+    do = "reprice"
+    asks_to = "move to the present prices"
+
+
+class SetTrial(Control, ToSubscription):
+    """Move the end of a running trial."""
+
+    do = "set_trial"
+    asks_to = "move the trial's end"
+    until: Instant
+    """The new end. If it has passed, the trial ends now."""
+
+
+class SetDiscount(Control, ToSubscription):
+    """Give a discount without a coupon, from the next period on. It replaces any other."""
+
+    do = "set_discount"
+    asks_to = "give a discount"
+    percent: Percent | None = None
+    """Such as `25%`."""
+    amount: Amount | None = None
+    """A sum off each period's invoice, in place of a percentage."""
+    periods: Periods | None = None
+    """For how many periods of the next period's cycle. By default, for ever."""
+
+    @model_validator(mode="after")
+    def _percent_or_amount(self) -> Self:
+        if (self.percent is None) == (self.amount is None):
+            raise ValueError("give either a percent or an amount")
+        return self
+
+
+class RemoveDiscount(Control, ToSubscription):
+    """End the subscription's discount."""
+
+    do = "remove_discount"
+    asks_to = "end the discount"
+
+
+class AddCharge(Control, ToSubscription):
+    """Put a one-off line, such as a set-up fee, on the subscription's next invoice."""
+
+    do = "add_charge"
+    asks_to = "add a charge"
+    description: Text
+    """The line's text on the invoice."""
+    amount: Amount
+    """Its sum, before discount and tax."""

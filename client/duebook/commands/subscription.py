@@ -2,24 +2,37 @@
 
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from duebook.commands.base import IdOrMethod, OnlyMethod, OptionalReason, Purchase, ToSubscription
-from duebook.fields import Address, Currency, Cycle, Email, Id, Instant, Seats, Text
+from duebook.fields import MAX_PRODUCTS, Address, Currency, Cycle, Email, Id, Instant, SeatCount, Seats, Text
+from duebook.prices import ListedPrice
 
 
 class Subscribe(Purchase, ToSubscription):
-    """Buy a subscription, or take over one that is paid up. It opens the account if that is new."""
+    """Buy a subscription, start its trial, or take over one that is paid up. It opens the account if that is new."""
 
     do = "subscribe"
-    seller_only_fields = ("paid_until", "anchor")
+    seller_only_fields = ("paid_until", "anchor", "first_renewal", "trial_until", "prices")
     account: Id
     """The account's id."""
-    seats: Seats
-    """How many of each product."""
+    plan: Id | None = None
+    """A plan of the catalogue."""
+    seats: dict[Id, SeatCount] = Field(default_factory=dict, max_length=MAX_PRODUCTS)
+    """How many of each product. Without a plan it needs at least one."""
     cycle: Cycle = "monthly"
     """How often it is billed."""
     method: OnlyMethod = None
+    coupon: Text | None = None
+    """A coupon's code, in any letter case."""
+    trial: StrictBool = True
+    """Start the plan's trial, if it has one and the account has never had one."""
+    trial_until: Instant | None = None
+    """Gives a trial up to this future instant, in any case."""
+    first_renewal: Instant | None = None
+    """Buys only the time until this instant, which is less than one cycle ahead. Billing dates count from it."""
+    prices: dict[Id, ListedPrice] | None = Field(None, max_length=MAX_PRODUCTS)
+    """Its own prices for this cycle, by product."""
     paid_until: Instant | None = None
     """Takes over a subscription that is paid up to this future instant."""
     anchor: Instant | None = None
@@ -36,8 +49,10 @@ class Subscribe(Purchase, ToSubscription):
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
-        if not any(self.seats.values()):
-            raise ValueError("seats: expected at least one seat")
+        if not (self.plan or any(self.seats.values())):
+            raise ValueError("seats: expected at least one seat, or a plan")
+        if sum(at is not None for at in (self.paid_until, self.first_renewal, self.trial_until)) > 1:
+            raise ValueError("expected only one of paid_until, first_renewal and trial_until")
         if self.anchor and not self.paid_until:
             raise ValueError("anchor needs paid_until")
         return self
@@ -54,8 +69,36 @@ class SetSeats(Purchase, ToSubscription):
     """If the change is a purchase, the only method to try."""
 
 
+class ChangePlan(Purchase, ToSubscription):
+    """Change the plan. An upgrade is bought at once, and a downgrade waits for the next billing date."""
+
+    do = "change_plan"
+    asks_to = "change the plan"
+    plan: Id | None = None
+    """The new plan. Naming the current one takes a scheduled change back."""
+    take_back: StrictBool = False
+    """Take a scheduled change back, in place of naming a plan."""
+    method: IdOrMethod | None = None
+    """If the change is a purchase, the only method to try."""
+
+    @model_validator(mode="after")
+    def _plan_or_back(self) -> Self:
+        if (self.plan is not None) == self.take_back:
+            raise ValueError("name either a plan or take_back = true")
+        return self
+
+
+class ApplyCoupon(ToSubscription):
+    """Use a coupon, from the next period on. It replaces any discount."""
+
+    do = "apply_coupon"
+    asks_to = "apply a coupon"
+    coupon: Text
+    """Its code, in any letter case."""
+
+
 class ChangeCycle(ToSubscription):
-    """Switch between monthly and annual at the next billing date."""
+    """Switch to another cycle at the next billing date."""
 
     do = "change_cycle"
     asks_to = "change the cycle"

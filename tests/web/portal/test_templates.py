@@ -16,7 +16,8 @@ from models.accounts import Account, Contact, Method
 from models.invoices import Invoice
 from models.payments import Attempt, Round
 from models.subscriptions import Subscription
-from rules.billing_schedule import BillingSchedule, Item
+from rules.billing_schedule import BillingSchedule
+from rules.phases import Item
 from rules.policy import Policy
 from web.portal.carts import Cart
 from web.portal.checkout import Summary
