@@ -156,7 +156,8 @@ class Assembler:
     def _sum(self, line: int, column: str, values: dict[str, Any], currency: str) -> Decimal | None:
         try:
             if column == "price" and column not in values:
-                seat_prices(values["product"], currency, self.policy)
+                if not seat_prices(values["product"], currency, self.policy):
+                    raise ValueError(f"the product has no monthly price in {currency}: give one in this column")
             elif values.get(column) is not None:
                 money = _money(values[column], currency)
                 what = "the sum" if column == "amount_due" else "the price"

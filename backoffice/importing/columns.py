@@ -64,6 +64,8 @@ NUMBER_COLUMNS = ("seats", "next_seats", "credits", *SUM_COLUMNS)
 
 _CYCLES = {
     **dict.fromkeys(["monthly", "month", "1month", "permonth"], cycle_of(1)),
+    **dict.fromkeys(["quarterly", "quarter", "3months", "every3months", "perquarter"], cycle_of(3)),
+    **dict.fromkeys(["semiannual", "semiannually", "halfyearly", "halfyear", "6months", "every6months"], cycle_of(6)),
     **dict.fromkeys(["annual", "annually", "yearly", "year", "1year", "12months", "peryear"], cycle_of(12)),
 }
 _STATUSES = {
@@ -173,7 +175,8 @@ def as_clause(refusal: Refused) -> str:
 def _cycle(cell: Cell) -> str:
     if cycle := _CYCLES.get(plain(read_text(cell))):
         return cycle
-    raise ValueError(f"expected {' or '.join(CYCLES)}")
+    *shorter, longest = CYCLES
+    raise ValueError(f"expected {', '.join(shorter)} or {longest}")
 
 
 def _method_kind(cell: Cell) -> str:

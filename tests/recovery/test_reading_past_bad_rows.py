@@ -70,6 +70,8 @@ def damaged(harness, place, value="personal"):
         mine = f"{account_column(name)} = 'bad' AND \"{column}\" IS NOT NULL"
         rows = run(text(f'SELECT {key}, "{column}" FROM {name} WHERE {mine}')).all()
         change = text(f'UPDATE {name} SET "{column}" = :value WHERE {mine} AND {key} = :key')
+        if harness.resources.db.embedded:
+            run(text("PRAGMA ignore_check_constraints = ON"))  # Damage to a file asks no constraint.
         for row, _ in rows:
             run(change, {"key": row, "value": value})
     yield [str(row) for row, _ in rows]

@@ -40,7 +40,7 @@ async def test_a_dry_run_needs_no_server_and_no_books(duebook, tmp_path):
         2,
         [
             "These columns are not known, and are left out: who.",
-            "bad.csv, line 5, column cycle: expected monthly or annual.",
+            "bad.csv, line 5, column cycle: expected monthly, quarterly, semiannual or annual.",
             "bad.csv has 1 fault, so nothing was imported.",
         ],
     )

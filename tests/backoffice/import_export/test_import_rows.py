@@ -104,7 +104,7 @@ def test_a_past_date_needs_the_flag_unless_the_row_is_overdue(understood):
         ({"product": "webinars"}, "product", "The catalogue has: meetings, live"),
         ({"seats": "0"}, "seats", "at least one seat"),
         ({"seats": "-1"}, "seats", "from 0 to 1,000,000"),
-        ({"cycle": "weekly"}, "cycle", "monthly or annual"),
+        ({"cycle": "weekly"}, "cycle", "monthly, quarterly, semiannual or annual"),
         ({"next_billing": "03/02/2027"}, "next_billing", "--dates dmy"),
         ({"next_billing": "9999-01-01"}, "next_billing", "expected a year"),
         ({"token": "4242 4242 4242 4242"}, "token", "card number"),
