@@ -105,6 +105,8 @@ class PricedLines(Value):
     period_end: datetime | None = None
     from_balance: Money | None = Field(None, exclude_if=lambda paid: not paid)
     """What the account's balance pays. Below zero, it is what the invoice collects for earlier ones."""
+    carried: Money | None = Field(None, exclude_if=lambda rest: not rest)
+    """The part of that which was too small to charge, and which the account's next invoice collects."""
 
     @model_validator(mode="before")
     @classmethod
@@ -135,6 +137,21 @@ class PricedLines(Value):
     def due(self) -> Money:
         """What is left to pay when it is issued."""
         return self.total - self.from_balance if self.from_balance else self.total
+
+    @property
+    def paid_by_balance(self) -> Money | None:
+        """What the account had to its credit, and spent here."""
+        return self._held if self._held.minor > 0 else None
+
+    @property
+    def brought_forward(self) -> Money | None:
+        """What earlier invoices carried to this one."""
+        return self._held.times(-1) if self._held.minor < 0 else None
+
+    @property
+    def _held(self) -> Money:
+        nothing = Money(0, self.currency)
+        return (self.from_balance or nothing) - (self.carried or nothing)
 
     @property
     def totals(self) -> dict[str, Money]:

@@ -49,8 +49,13 @@ def total_invoice(
     bill = PricedLines(currency=facts.currency, lines=lines, taxes=taxes, period_start=start, period_end=end)
 
     # 4. The balance pays what it can, and also a rest that is too small to charge.
-    paid = bill.total if bill.total - facts.balance < facts.minimum_charge else facts.balance
-    return bill.but(from_balance=paid) if paid else bill
+    paid = balance_share(bill.total, facts.balance, facts.minimum_charge)
+    return bill.but(from_balance=paid, carried=paid - facts.balance if paid > facts.balance else None) if paid else bill
+
+
+def balance_share(total: Money, balance: Money, minimum_charge: Money) -> Money:
+    """What an invoice of this total takes from the balance. Below zero, it is what the invoice collects."""
+    return total if total - balance < minimum_charge else balance
 
 
 def _rounded(line: Line, limits: Limits) -> Line:

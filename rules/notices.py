@@ -8,6 +8,7 @@ from duebook.fields import Cycle
 from duebook.money import Money
 from duebook.notices import NOTICES
 from duebook.notices import NoticeName as NoticeName
+from rules.cycles import CYCLES
 from rules.documents import Document, PricedLines, Seller
 from rules.value import Value
 
@@ -60,6 +61,8 @@ class Facts(Value):
     """For `price_change`, what one period cost before. Like `amount`, it is before discount and tax."""
     price_changes: tuple[PriceChange, ...] = ()
     cycle: Cycle | None = None
+    plan: str | None = None
+    """The name of the plan that renews, or that a trial is of."""
     to_balance: Money | None = None
     """The part of a refund that went to the account's balance. `amount` is what went to the method."""
     bills_at: datetime | None = None
@@ -82,6 +85,16 @@ class Facts(Value):
     """A later attempt at the failed payment is undecided."""
     payer: str | None = None
     """For `invoice`, the name of the manager that will be charged."""
+
+    @property
+    def due(self) -> Money | None:
+        """What is expected to be charged. The account's balance can make that differ from `amount`."""
+        return self.upcoming.due if self.upcoming else self.amount
+
+    @property
+    def cycle_unit(self) -> str:
+        """As in "each quarter"."""
+        return CYCLES[self.cycle].unit if self.cycle else "period"
 
     @property
     def will_be_tried(self) -> bool:

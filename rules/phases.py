@@ -38,6 +38,9 @@ class Priced(Value):
     def price(self, cycle: Cycle) -> Price:
         return self.prices.get(cycle) or in_every_cycle(self.prices)[cycle]
 
+    def in_words(self, cycle: Cycle) -> str:
+        return self.price(cycle).in_words()
+
     def with_own(self, prices: PricesByCycle) -> Self:
         own = tuple(cycle for cycle in CYCLES if cycle in prices or cycle in self.own)
         return self.but(prices=in_every_cycle(self.prices) | prices, own=own)
@@ -65,6 +68,9 @@ class HeldPlan(Priced):
     features: tuple[str, ...] = ()
     """They count only once the catalogue no longer has the plan."""
     seats: dict[str, PricesByCycle] = Field(default_factory=dict)
+
+    def in_words(self, cycle: Cycle) -> str:
+        return super().in_words(cycle).removesuffix(" each")
 
 
 class PriceList(Value):

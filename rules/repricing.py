@@ -37,7 +37,7 @@ def repriced(schedule: BillingSchedule, policy: Policy, now: datetime, *, paused
     after = schedule.later(lambda phase: _with_repricing(phase, at, schedule.currency, policy))
     old, new, cycle = schedule.next.on(at), after.next.on(at), schedule.next.cycle
     changes = tuple(
-        PriceChange(name=was.name, previous=was.price(cycle).in_words(), price=now.price(cycle).in_words())
+        PriceChange(name=was.name, previous=was.in_words(cycle), price=now.in_words(cycle))
         for (was, _), (now, _) in zip(old.billed, new.billed, strict=True)
         if was.price(cycle) != now.price(cycle)
     )

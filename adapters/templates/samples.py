@@ -87,6 +87,7 @@ def _sample_facts(kind: NoticeKind, document: Document) -> Facts:
         previous_amount=_usd(6000),
         price_changes=(PriceChange(name="Meetings", previous="12.00 each", price="14.00 each"),),
         cycle="monthly",
+        plan="Pro",
         bills_at=_AT if "upcoming" in names else _NEXT,
         retry_at=_AT + timedelta(days=1),
         suspends_at=_AT + timedelta(days=7),

@@ -36,12 +36,14 @@ class NoticeKind:
 _payment = partial(NoticeKind, group="payment", attaches_pdf=True)
 _failure = partial(NoticeKind, group="payment_failure", document="invoice", page="pay")
 _sms_alert = partial(NoticeKind, to_administrators=True, facts="credits", page="credits")
-_ahead = partial(NoticeKind, group="advance_billing", facts="amount method methods upcoming bills_at", page="renewal")
+_ahead = partial(
+    NoticeKind, group="advance_billing", facts="amount method methods upcoming bills_at plan", page="renewal"
+)
 _KINDS = (
     _ahead("advance_billing", "advance notice"),
     _ahead("trial_started", "welcome to the trial", group="payment"),
     _ahead("trial_ending", "notice that the trial is ending"),
-    _ahead("trial_ended", "notice that the trial has ended", facts="", page="restart"),
+    _ahead("trial_ended", "notice that the trial has ended", facts="plan", page="restart"),
     _ahead("price_change", "notice of new prices", facts="amount previous_amount price_changes cycle bills_at"),
     _payment("receipt", "receipt", facts="amount method bills_at", document="invoice"),
     _payment("invoice", "invoice mail", facts="amount", document="service_invoice", page="pay"),
