@@ -42,7 +42,7 @@ class PolicyFile:
 
     @property
     def toml(self) -> str:
-        return tomli_w.dumps(_over_defaults(self._tables))
+        return tomli_w.dumps(over_defaults(self._tables))
 
     def for_the_record(self) -> PolicyText:
         """The id leaves the defaults out, so that an upgrade does not make a replaced file look new."""
@@ -65,10 +65,10 @@ def recorded_policy(toml: str) -> Policy:
 def changed_settings(before: str | None, after: str) -> list[str]:
     """The dotted names of the settings that differ. With nothing readable `before`, those that are not defaults."""
     try:
-        old = dict(_settings(_over_defaults(tomllib.loads(before or ""))))
+        old = dict(_settings(over_defaults(tomllib.loads(before or ""))))
     except tomllib.TOMLDecodeError:
-        old = dict(_settings(_over_defaults({})))
-    new = dict(_settings(_over_defaults(tomllib.loads(after))))
+        old = dict(_settings(over_defaults({})))
+    new = dict(_settings(over_defaults(tomllib.loads(after))))
     return sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name))
 
 
@@ -80,7 +80,7 @@ def _settings(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield prefix + name, value
 
 
-def _over_defaults(own: dict[str, Any]) -> dict[str, Any]:
+def over_defaults(own: dict[str, Any]) -> dict[str, Any]:
     defaults = tomllib.loads(files("rules").joinpath("defaults.toml").read_text(encoding="utf-8"))
     if own.get("examples") is False:
         dropped = {"products", "services"} | ({"credits"} - own.keys())
@@ -92,6 +92,6 @@ def _checked(own: dict[str, Any], path: Path | None, changes: dict[str, Any]) ->
     if path and isinstance(own.get("seller"), dict) and isinstance(logo := own["seller"].get("logo"), str):
         own = overlay(own, {"seller": {"logo": str(path.parent / logo)}})
     try:
-        return Policy.model_validate(_over_defaults(overlay(own, changes)))
+        return Policy.model_validate(over_defaults(overlay(own, changes)))
     except ValidationError as error:
         raise BadInput(f"{path or 'config'}: {describe(error)}.") from None

@@ -18,6 +18,7 @@ from sqlalchemy import insert, text
 
 from adapters.settings import Settings
 from billing.commands.handlers import carry_out
+from billing.policies import record_settings
 from billing.resources import Resources
 from billing.transaction import writing
 from duebook.commands import parse_command
@@ -30,16 +31,22 @@ from tests.servers.postgres import PostgresServer
 TARGET = 3
 KEY = "a-key-for-the-benchmark"
 SEATS, BATCH = 10, 100
+PLANS = '[plans.pro]\nname = "Pro"\nmonthly = { USD = "49.00" }\nfeatures = ["audit_log", "sso"]\n'
+ANSWER = b'"products":["meetings"],"plan":"pro","features":["audit_log","sso"],"seats":{"meetings":10}}'
 
 
 def fill(settings: Settings, accounts: int) -> None:
     """One account subscribes, and the others are copies of its rows."""
     with closing(Database(settings.books_url)) as database:
         migrate(database)
-    with Resources(settings) as resources:
+    (config := settings.home / "billing.toml").write_text(PLANS, encoding="utf-8")
+    with Resources(settings.model_copy(update={"config": config})) as resources:
+        record_settings(resources)
         fields = {"subscription": "first", "account": "first", "email": "ada@acme.test", "seats": {"meetings": SEATS}}
         with writing(resources, "benchmark", "subscribe") as tx:
-            carry_out(tx, parse_command("subscribe", fields | {"paid_until": "2999-01-01T00:00:00Z"}), None)
+            carry_out(
+                tx, parse_command("subscribe", fields | {"plan": "pro", "paid_until": "2999-01-01T00:00:00Z"}), None
+            )
         with resources.db.write() as session:
             account = dict(session.get_one(Account, "first"))
             subscription = dict(latest_subscription(session, "first") or ())
@@ -90,7 +97,7 @@ def compare(name: str, settings: Settings, accounts: int, requests: int) -> floa
         for _ in range(1 + max(requests // BATCH, 1)):
             empty += [seconds_for(line, "/healthz", b'{"status":"ok"}') for _ in range(BATCH)]
             paths = [f"/v1/accounts/a{pick(accounts)}/access?user=u{pick(SEATS)}" for _ in range(BATCH)]
-            reads += [seconds_for(line, path, b'{"access":"full","products":["meetings"]}') for path in paths]
+            reads += [seconds_for(line, path, ANSWER) for path in paths]
     base, read = median(empty[BATCH:]), median(reads[BATCH:])  # The first batch warms up.
     print(f"{name:<11} empty route {base * 1e6:5.0f} µs   entitlement {read * 1e6:5.0f} µs   {read / base:.2f} times")
     return read / base
@@ -101,7 +108,7 @@ def main() -> int:
     parser.add_argument("--accounts", type=int, default=10_000)
     parser.add_argument("--requests", type=int, default=3000)
     options = parser.parse_args()
-    print(f"Median of {options.requests:,} requests in turn, over {options.accounts:,} accounts of {SEATS} seats.")
+    print(f"Median of {options.requests:,} requests over {options.accounts:,} accounts of a plan and {SEATS} seats.")
     with TemporaryDirectory() as folder, PostgresServer() as postgres:
         ratios = [
             compare(name, Settings(home=Path(folder), database_url=url), options.accounts, options.requests)

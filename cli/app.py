@@ -25,6 +25,8 @@ SUBCOMMANDS = {
     "Read the books": {
         "show": ("cli.lists:show", "One subscription or account"),
         "list": ("cli.lists:list_", "Subscriptions, accounts, invoices or failed payments"),
+        "access": ("cli.access:access", "An account's plan, features and seats"),
+        "catalog": ("cli.catalog:catalog", "What is for sale; or check a billing.toml"),
         "forecast": ("cli.forecast:forecast", "What happens next, and what will be charged"),
         "explain": ("cli.explain:explain", "Why a customer was charged or suspended"),
         "events": ("cli.events:events", "The feed of all that happened"),

@@ -5,6 +5,7 @@ Nothing is cached. The connections are these readers' own, so a read never waits
 
 import asyncio
 import sqlite3
+from collections.abc import Sequence
 from typing import Any
 
 import psycopg2
@@ -12,9 +13,8 @@ from psycopg2.extensions import POLL_OK, POLL_READ
 from sqlalchemy.dialects.postgresql.psycopg2 import dialect as postgresql
 
 from duebook.errors import Unavailable
-from duebook.state import Entitlement
 from models.database import CONNECT_SECONDS, Database
-from models.entitlement import QUERY, entitlement_in
+from models.entitlement import QUERY
 
 CONNECTIONS = 4
 _OUT_OF_REACH = "The database is out of reach."
@@ -28,14 +28,14 @@ class _SqliteReader:
         self._query = QUERY.compile(dialect=db.engine.dialect)
         self._connection: Any = None
 
-    async def read(self, account: str, user: str | None) -> Entitlement | None:
+    async def read(self, account: str, user: str | None) -> Sequence[Any]:
         """It blocks the loop, briefly: in WAL mode a reader never waits for a writer."""
         if self._connection is None:
             self._connection = self._db.engine.raw_connection()
         values = {"account": account, "user": user}
         try:
             in_order = [values[name] for name in self._query.positiontup or ()]
-            return entitlement_in(self._connection.cursor().execute(self._query.string, in_order).fetchall())
+            return list(self._connection.cursor().execute(self._query.string, in_order))
         except sqlite3.Error:
             raise Unavailable(_OUT_OF_REACH) from None
 
@@ -56,12 +56,12 @@ class _PostgresReader:
         self._execute = f"EXECUTE entitlement({', '.join(f'%({name})s' for name in numbered.positiontup or ())})"
         self._prepared = True
 
-    async def read(self, account: str, user: str | None) -> Entitlement | None:
+    async def read(self, account: str, user: str | None) -> Sequence[Any]:
         # A connection may only have gone stale. Testing it first would double the cost of every read.
         for _ in range(2):
             try:
                 async with asyncio.timeout(CONNECT_SECONDS), self._slots:
-                    return entitlement_in(await self._rows({"account": account, "user": user}))
+                    return await self._rows({"account": account, "user": user})
             except psycopg2.Error as error:
                 self._prepared = self._prepared and error.pgcode not in _POOLER_ERRORS
                 self.close()
@@ -74,7 +74,7 @@ class _PostgresReader:
         while self._idle:
             self._idle.pop().close()
 
-    async def _rows(self, values: dict[str, str | None]) -> Any:
+    async def _rows(self, values: dict[str, str | None]) -> Sequence[Any]:
         new = not self._idle
         # Even an asynchronous connection blocks while its host's name is resolved.
         connection = await asyncio.to_thread(psycopg2.connect, **self._login) if new else self._idle.pop()
@@ -87,7 +87,7 @@ class _PostgresReader:
                 await _until_done(connection)
             cursor.execute(self._execute if self._prepared else self._plain, values)
             await _until_done(connection)
-            rows = cursor.fetchall()
+            rows: Sequence[Any] = cursor.fetchall()
         except BaseException:
             connection.close()
             raise
@@ -113,5 +113,5 @@ EntitlementReader = _SqliteReader | _PostgresReader
 
 
 def open_entitlements(db: Database) -> EntitlementReader:
-    """Its `read` gives None if there is no such account."""
+    """Its `read` gives the rows of `QUERY`: none if there is no such account."""
     return _SqliteReader(db) if db.embedded else _PostgresReader(db)

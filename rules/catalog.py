@@ -1,8 +1,8 @@
 """What billing.toml offers: products, plans and coupons."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import timedelta
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, StrictBool, StrictInt, model_validator
 
@@ -26,10 +26,6 @@ class CyclePrices(Fields):
     @property
     def by_cycle(self) -> dict[Cycle, SeatPrices]:
         return {cycle: getattr(self, cycle) for cycle in CYCLES}
-
-    @property
-    def lists_a_cycle(self) -> bool:
-        return not self.model_fields_set.isdisjoint(CYCLES)
 
     @property
     def currencies(self) -> list[str]:
@@ -114,20 +110,28 @@ class Coupon(Fields):
         return self
 
 
-def check_catalog(products: Mapping[str, Product], plans: Mapping[str, Plan], coupons: Mapping[str, Coupon]) -> None:
-    """Each name must stand for one thing that exists. A fault is a ValueError that names its key."""
+def name_faults(tables: Mapping[str, Any]) -> Iterator[str]:
+    """Each name must stand for one thing that exists. It reads a file's raw tables, whatever else is wrong in them."""
+    products, plans = _tables_in(tables, "products"), _tables_in(tables, "plans")
     for name, plan in plans.items():
-        for product, prices in plan.seats.items():
+        for product, prices in _tables_in(plan, "seats").items():
             if product not in products:
-                raise ValueError(f"plans.{name}.seats.{product}: there is no such product")
-            if not prices.currencies:
-                raise ValueError(f"plans.{name}.seats.{product}: expected a price for at least one cycle")
+                yield f"plans.{name}.seats.{product}: there is no such product"
+            elif not any(prices.get(cycle) for cycle in CYCLES):
+                yield f"plans.{name}.seats.{product}: expected a price for at least one cycle"
+    in_plans = {product for plan in plans.values() for product in _tables_in(plan, "seats")}
     for name, listed in products.items():
-        if not (listed.lists_a_cycle or any(name in plan.seats for plan in plans.values())):
-            raise ValueError(f"products.{name}.monthly is required, or a price in another cycle or in a plan")
+        if name not in in_plans and all(listed.get(cycle) is None for cycle in CYCLES):
+            yield f"products.{name}.monthly is required, or a price in another cycle or in a plan"
     codes: dict[str, str] = {}
-    for code, coupon in coupons.items():
+    for code, coupon in _tables_in(tables, "coupons").items():
         if codes.setdefault(code.lower(), code) != code:
-            raise ValueError(f"coupons.{code}: its code differs from {codes[code.lower()]} only in letter case")
-        if unknown := next((name for name in coupon.plans or () if name not in plans), None):
-            raise ValueError(f"coupons.{code}.plans: there is no plan {unknown}")
+            yield f"coupons.{code}: its code differs from {codes[code.lower()]} only in letter case"
+        for name in coupon["plans"] if isinstance(coupon.get("plans"), list | tuple) else ():
+            if isinstance(name, str) and name not in plans:
+                yield f"coupons.{code}.plans: there is no plan {name}"
+
+
+def _tables_in(parent: Mapping[str, Any], key: str) -> dict[str, Mapping[str, Any]]:
+    found = parent[key].items() if isinstance(parent.get(key), Mapping) else ()
+    return {name: table if isinstance(table, Mapping) else {} for name, table in found}

@@ -1,6 +1,7 @@
 """A seller's billing.toml, as checked values. The defaults are in defaults.toml."""
 
 import re
+from collections.abc import Callable
 from datetime import time
 from decimal import Decimal
 from fractions import Fraction
@@ -11,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, Strict
 
 from duebook.fields import MAX_CREDITS, Amount, Currency, Cycle, Email, Fields, Id, LongText, Text
 from duebook.money import Money
-from rules.catalog import Coupon, Plan, Product, check_catalog
+from rules.catalog import Coupon, Plan, Product, name_faults
 from rules.cycles import CYCLES
 from rules.limits import Limits
 from rules.places import country_code, state_code
@@ -257,10 +258,13 @@ class Policy(Fields):
     autopay: AutoPay
     _limits: Limits = PrivateAttr(default=Limits())
 
-    @model_validator(mode="after")
-    def _names_are_known(self) -> Self:
-        check_catalog(self.products, self.plans, self.coupons)
-        return self
+    @model_validator(mode="wrap")
+    @classmethod
+    def _names_are_known(cls, tables: Any, validate: Callable[[Any], Self]) -> Self:
+        policy = validate(tables)
+        if isinstance(tables, dict) and (fault := next(name_faults(tables), None)):
+            raise ValueError(fault)
+        return policy
 
     @property
     def has_sms(self) -> bool:

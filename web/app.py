@@ -6,10 +6,10 @@ from contextlib import asynccontextmanager
 
 from fastapi import FastAPI
 
+from backoffice.reports.access import Entitlements
 from billing.resources import Resources
 from duebook.client import Client
 from duebook.errors import BadInput
-from models.entitlement_readers import open_entitlements
 from runtime.http_server import listen, running_app
 from web.api.commands import add_commands
 from web.api.documents import add_documents
@@ -29,7 +29,7 @@ GRACE_SECONDS = 25
 
 
 def create_app(services: Services) -> FastAPI:
-    resources, entitlements = services.resources, open_entitlements(services.resources.db)
+    resources, entitlements = services.resources, Entitlements(services.resources)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

@@ -180,9 +180,14 @@ class Address(Fields):
         return {name: value for name, value in data.items() if value != ""} if isinstance(data, dict) else data
 
 
+def faults_of(error: ValidationError) -> list[str]:
+    """Each fault, after its place. Values may be personal, so none is quoted."""
+    return list(dict.fromkeys(_describe_one(fault) for fault in error.errors(include_url=False)))
+
+
 def describe(error: ValidationError) -> str:
-    """Name the first few faults and their places. Values may be personal, so none is quoted."""
-    faults = list(dict.fromkeys(_describe_one(fault) for fault in error.errors(include_url=False)))
+    """The first few faults."""
+    faults = faults_of(error)
     more = f"; and {len(faults) - 3} more" if len(faults) > 3 else ""
     return "; ".join(faults[:3]) + more
 

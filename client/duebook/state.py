@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, GetPydanticSchema, WithJsonSchema
+from pydantic import BaseModel, ConfigDict, Field, GetPydanticSchema, WithJsonSchema
 
 from duebook.enums import OpenEnum
 from duebook.fields import Cycle, Instant
@@ -178,6 +178,12 @@ class Entitlement(Reading):
     """The highest access among the account's subscriptions."""
     products: tuple[str, ...]
     """What the user is entitled to."""
+    plan: str | None = None
+    """The plan of the subscription with the highest access. Among equals, of the one that began last."""
+    features: tuple[str, ...] = ()
+    """The plans' features and the add-ons, of the subscriptions that have full access."""
+    seats: dict[str, int] = Field(default_factory=dict)
+    """How many seats those subscriptions have, by product, whether assigned or not."""
 
 
 class QuoteLine(Reading):

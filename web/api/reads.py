@@ -1,4 +1,4 @@
-"""Access, states, forecasts and the event feed. They come from the books, and need neither Temporal nor a worker."""
+"""Access, states, forecasts, the catalogue and the feed. They come from the books, and need no Temporal or worker."""
 
 import re
 from typing import Annotated, Any
@@ -7,13 +7,15 @@ from fastapi import FastAPI, Query, Request, Response
 from pydantic import Field, TypeAdapter, ValidationError
 
 from backoffice.reports import read_account, read_forecast, read_subscription
+from backoffice.reports.access import Entitlements
+from backoffice.reports.catalog import Catalog, catalog_of
 from billing.resources import Resources
+from billing.transaction import reading
 from duebook.addresses import Workflow
 from duebook.errors import Code, Refused
 from duebook.events import Event
-from duebook.fields import ID_PATTERN, Id, Text, describe
+from duebook.fields import ID_PATTERN, Currency, Id, Text, describe
 from duebook.state import AccountState, Entitlement, Reading, SubscriptionState, Upcoming
-from models.entitlement_readers import EntitlementReader
 from models.unreadable import feed_page
 from web.api.requests import Parameters, PathId, id_parameter, only_parameters
 
@@ -25,6 +27,11 @@ _USER_PARAMETER = {"name": "user", "in": "query", "description": "As in `assign_
 
 class Forecast(Reading):
     data: list[Upcoming]
+
+
+class CatalogQuery(Parameters):
+    currency: Currency | None = None
+    """Only what is sold in this currency."""
 
 
 class EventQuery(Parameters):
@@ -65,6 +72,12 @@ def add_reads(app: FastAPI, resources: Resources) -> None:
         """Its own next steps: auto pay, fees and card expiry."""
         return Forecast(data=read_forecast(resources, Workflow("account", account)))
 
+    @app.get("/v1/catalog", **READ)
+    def get_catalog(query: Annotated[CatalogQuery, Query()]) -> Catalog:
+        """What anyone may buy, with its prices by currency and cycle. It never has coupons."""
+        with reading(resources) as tx:
+            return catalog_of(tx.policy, currency=query.currency)
+
     @app.get("/v1/events", **READ)
     def list_events(query: Annotated[EventQuery, Query()]) -> EventPage:
         """The feed, oldest first. An event never appears behind a position that you have seen."""
@@ -73,13 +86,13 @@ def add_reads(app: FastAPI, resources: Resources) -> None:
         return EventPage(data=page.events, next=page.last, unreadable=page.unreadable or None)
 
 
-def add_access(app: FastAPI, entitlements: EntitlementReader) -> None:
+def add_access(app: FastAPI, entitlements: Entitlements) -> None:
     """A seller's application asks on every request, so this route is kept short."""
     extra = {"parameters": [id_parameter("account"), _USER_PARAMETER]}
 
     @app.get("/v1/accounts/{account}/access", tags=["Reads"], response_model=Entitlement, openapi_extra=extra)
     async def get_access(request: Request) -> Response:
-        """The best access among the account's subscriptions, and the products that the user is entitled to."""
+        """The account's best access, plan, features and seats, and the products that the user is entitled to."""
         only_parameters(request, "user")
         account, user = request.path_params["account"], request.query_params.get("user")
         if not re.fullmatch(ID_PATTERN, account):
@@ -88,6 +101,5 @@ def add_access(app: FastAPI, entitlements: EntitlementReader) -> None:
             user = _USER.validate_python(user) if user else None
         except ValidationError as error:
             raise Refused(Code.INVALID, f"user: {describe(error)}.") from None
-        if (found := await entitlements.read(account, user)) is None:
-            raise Refused(Code.NOT_FOUND, f"There is no account {account}.")
-        return Response(found.model_dump_json(), media_type="application/json")
+        found = await entitlements.read(account, user)
+        return Response(found.model_dump_json(exclude_none=True), media_type="application/json")

@@ -1,23 +1,19 @@
 import asyncio
-import signal
 from contextlib import closing
 from datetime import timedelta
 
-import httpx
 from psycopg2.extras import wait_select
 
 from adapters.settings import Settings
+from backoffice.reports.access import Entitlements
 from billing.commands.handlers import carry_out
 from billing.resources import Resources
 from billing.transaction import writing
 from duebook import Client, Entitlement, OpenAccount
-from models.entitlement_readers import open_entitlements
-from runtime.processes import free_port
 from runtime.temporal_server import TemporalServer
 from runtime.workers import working
-from tests.runtime.processes import piped
 from tests.servers.postgres import PostgresServer
-from tests.web.api.calling import DOORS, KEY, PURCHASE, calling, problem
+from tests.web.api.calling import DOORS, PURCHASE, calling, problem
 
 SUBSCRIBE = "/v1/subscriptions/acme/subscribe"
 
@@ -66,32 +62,11 @@ async def test_entitlement_outlives_a_pooler_that_loses_its_prepared_statement(p
     with Resources(Settings(home=tmp_path, database_url=postgres.new_books())) as resources:
         with writing(resources, "test", "open_account") as tx:
             carry_out(tx, OpenAccount(account="acme", email="ada@acme.test"), None)
-        with closing(open_entitlements(resources.db)) as reader:
-            answers = await asyncio.gather(*(reader.read(name, "o'%s") for name in ["acme", "nobody"] * 10))
-            assert answers == [Entitlement(access="limited", products=()), None] * 10
-            for connection in reader._idle:
+        with closing(Entitlements(resources)) as entitlements:
+            answers = await asyncio.gather(*(entitlements.read("acme", "o'%s") for _ in range(20)))
+            assert answers == [Entitlement(access="limited", products=())] * 20
+            assert await entitlements.reader.read("nobody", None) == []
+            for connection in entitlements.reader._idle:
                 (cursor := connection.cursor()).execute("DEALLOCATE ALL")
                 wait_select(cursor.connection)
-            assert await reader.read("acme", None) == answers[0]
-
-
-async def serve(home, **environment):
-    environment |= {"DUEBOOK_HOME": str(home), "TEMPORAL_ADDRESS": f"127.0.0.1:{free_port()}"}
-    return await piped("serve", "--port", "0", env=environment)
-
-
-async def test_serve_needs_a_key_but_not_temporal(tmp_path):
-    keyless = await serve(tmp_path, DUEBOOK_API_KEYS=" , ")
-    assert b"set DUEBOOK_API_KEYS" in (await keyless.communicate())[1] and keyless.returncode == 2
-
-    server = await serve(tmp_path, DUEBOOK_API_KEYS=KEY)
-    try:
-        url = (await server.stdout.readline()).split()[-1].decode()
-        assert url.startswith("http://127.0.0.1:")
-        async with httpx.AsyncClient(base_url=url, headers={"Authorization": f"Bearer {KEY}"}, timeout=60) as api:
-            assert (await api.get("/v1/events")).json() == {"data": [], "next": 0}
-            assert problem(await api.post(SUBSCRIBE, json=PURCHASE)) == (503, "unavailable")
-    finally:
-        server.send_signal(signal.SIGTERM)
-        _, complaints = await server.communicate()
-    assert server.returncode == 0 and b"Traceback" not in complaints
+            assert await entitlements.read("acme") == answers[0]

@@ -32,11 +32,13 @@ async def test_a_purchase_is_previewed_made_once_and_read_back(story, api):
 
     await api.post("/v1/subscriptions/acme/assign_seat", json={"product": "meetings", "user": "zoë/1"})
     access = "/v1/accounts/acme/access"
-    assert (await api.get(access, params={"user": "zoë/1"})).json() == {"access": "full", "products": ["meetings"]}
-    assert (await api.get(access, params={"user": "bob"})).json() == {"access": "full", "products": []}
+    granted = {"access": "full", "products": ["meetings"], "features": [], "seats": {"meetings": 3}}
+    assert (await api.get(access, params={"user": "zoë/1"})).json() == granted
+    assert (await api.get(access, params={"user": "bob"})).json() == granted | {"products": []}
     story.steer("declined")
     await story.at("2027-04-11")
-    assert (await api.get(access, params={"user": "zoë/1"})).json() == {"access": "billing_only", "products": []}
+    suspended = {"access": "billing_only", "products": [], "features": [], "seats": {}}
+    assert (await api.get(access, params={"user": "zoë/1"})).json() == suspended
 
     assert problem(await api.post("/v1/accounts/acme/buy_credits", json={"credits": 100})) == (402, "payment_declined")
     assert problem(await api.post("/v1/subscriptions/acme/cancel", json={"by": "eve@acme.test"})) == (403, "not_admin")

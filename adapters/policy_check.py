@@ -1,0 +1,62 @@
+"""Finding every fault of a billing.toml. Starting with the file names only the first few."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from adapters.files.toml import read_toml
+from adapters.policy_file import PolicyFile, load_policy, over_defaults
+from duebook.errors import BadInput, Refused
+from duebook.fields import faults_of
+from rules.catalog import CyclePrices, name_faults
+from rules.cycles import CYCLES
+from rules.policy import Policy
+from rules.pricing import listed_prices
+
+
+def faults_in(path: Path) -> list[str]:
+    """Each begins with its key. A file that is not TOML raises `BadInput`, which names the line."""
+    tables = over_defaults(read_toml(path))
+    return sorted({*_value_faults(path, tables), *name_faults(tables), *_price_faults(tables)})
+
+
+def _value_faults(path: Path, tables: dict[str, Any]) -> list[str]:
+    try:
+        Policy.model_validate(tables)
+        PolicyFile(path).for_the_record()
+    except ValidationError as error:
+        return faults_of(error)
+    except BadInput as error:
+        return [f"seller.logo: {str(error).removesuffix('.')}"]
+    return []
+
+
+def _price_faults(tables: dict[str, Any]) -> Iterator[str]:
+    """Prices under the minimum charge. Duebook starts with them, but refuses every purchase at one."""
+    try:
+        policy = load_policy(changes={name: tables[name] for name in ("payments", "pricing")})
+    except BadInput:
+        return  # The minimum or the annual discount is itself at fault.
+    for key, listed in _listed(tables):
+        for currency in listed.currencies:
+            try:
+                listed_prices(listed, currency, policy, key=key)
+            except Refused as refused:
+                yield refused.message.removeprefix("The price ").removesuffix(".")
+
+
+def _listed(tables: dict[str, Any]) -> Iterator[tuple[str, CyclePrices]]:
+    """The prices that can be read, by key."""
+    plans = _entries(tables, "", "plans")
+    seats = [entry for key, plan in plans for entry in _entries(plan, f"{key}.", "seats")]
+    for key, table in (*_entries(tables, "", "products"), *plans, *seats):
+        with suppress(ValidationError):
+            yield key, CyclePrices.model_validate({cycle: table.get(cycle) for cycle in CYCLES})
+
+
+def _entries(parent: dict[str, Any], prefix: str, key: str) -> list[tuple[str, dict[str, Any]]]:
+    found = parent[key].items() if isinstance(parent.get(key), dict) else ()
+    return [(f"{prefix}{key}.{name}", table) for name, table in found if isinstance(table, dict)]
