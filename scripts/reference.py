@@ -128,7 +128,8 @@ def keys(model: type[BaseModel], defaults: dict[str, Any], prefix: str = "") -> 
                 (f"`{prefix}{name}.{key}`", shown(item), field.description or "") for key, item in value.items()
             )
         else:
-            yield f"`{prefix}{name}`", shown(value), field.description or ""
+            stated = shown(value) if name in defaults else default(field)
+            yield f"`{prefix}{name}`", stated, field.description or ""
 
 
 def policy() -> Iterator[str]:
