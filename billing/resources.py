@@ -193,7 +193,15 @@ class Resources(AbstractContextManager["Resources"]):
         self.require_gateways()
         for part in ("printer", "composer", "transport"):
             getattr(self, part)
+        # A worker records its own billing.toml only after this.
+        own = self.own_policy
+        self.check_templates_fit(own.policy if isinstance(own, PolicyFile) and own.path else self.policy)
         self.keep_layout()
+
+    def check_templates_fit(self, policy: Policy) -> None:
+        if self.settings.templates:
+            self.layout.check_fits(policy, self.settings.templates)
+            self.composer.check_fits(policy)
 
     def keep_layout(self) -> None:
         """Store the layout, and from now on that of each new policy, before any document is issued in it."""

@@ -21,7 +21,7 @@ _STYLES: dict[str, Style] = {
     **dict.fromkeys(["payment.failed", "payment.blocked", "refund.failed", "attention.needed"], "bad"),
     **dict.fromkeys(["payment.pending", "method.skipped", "command.refused", "mail.dropped", "billing.held"], "warn"),
     **dict.fromkeys(["mail.delayed", "mail.without_pdf", "template.failed"], "warn"),
-    **dict.fromkeys(["subscription.status", "invoice.issued"], "bold"),
+    **dict.fromkeys(["subscription.status", "plan.changed", "invoice.issued"], "bold"),
 }
 _DATE_WIDTH = len("  10 Feb 2027 10:00  ")
 
@@ -70,7 +70,7 @@ def _show(explanation: "Explanation") -> None:
         _write("  ", "Nothing, by itself.")
     if explanation.account:
         say()
-        _write("", f"`duebook explain --account {explanation.account}` adds credits, services and fees.", "dim")
+        _write("", f"`duebook explain --account {explanation.account}` adds the rest of its account.", "dim")
 
 
 def _heading(text: str) -> None:

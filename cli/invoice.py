@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from adapters import formats
+from backoffice.explain.words import after_the_total
 from backoffice.reports import read_document
 from billing.commands.preview import quote
 from billing.notices.rendering import pdf_of
@@ -57,11 +58,13 @@ def _record(found: Invoice | CreditNote) -> dict[str, Any]:
         record = {"credit_note": found.number, "invoice": content.credits_invoice, "account": found.account}
         record |= {"issued_at": found.issued_at, "currency": bill.currency, "total": bill.total, "tax": bill.tax_amount}
     lines = [
-        {name: value for name, value in line if value is not None} | {"currency": line.amount.currency}
+        {name: value for name, value in line if value is not None}
+        | {"unit_price": str(line.unit_price), "currency": line.amount.currency}
         for line in bill.lines
     ]
     period = {"period_start": bill.period_start, "period_end": bill.period_end}
-    return record | period | {"lines": lines, "buyer": content.buyer, "seller": content.seller}
+    balance = {"from_balance": bill.from_balance, "carried": bill.carried}
+    return record | period | balance | {"lines": lines, "buyer": content.buyer, "seller": content.seller}
 
 
 def _print(found: Invoice | CreditNote) -> None:
@@ -90,4 +93,6 @@ def _print(found: Invoice | CreditNote) -> None:
         rows += [((f"Total in {code}", "bold"), "", "", formats.money(total)) for code, total in bill.totals.items()]
         print_table(("Item", "Count", "Working", "Fee"), rows, right=["Count", "Fee"], indent=2)
     else:
-        print_quote(quote(bill), tax_label=f"Tax, {formats.percent(bill.tax.rate)} ({bill.tax.place})")
+        label = f"Tax, {formats.percent(bill.tax.rate)} ({bill.tax.place})"
+        print_quote(quote(bill.but(from_balance=None)), tax_label=label)
+        print_facts({name: formats.money(amount) for name, amount in after_the_total(bill)})

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC
 from email.message import EmailMessage
 from email.utils import format_datetime
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,13 @@ from adapters.formats import pdf_name
 from adapters.mail import headers
 from adapters.templates.brand import LogoFile, ink_on, read_colour, read_logo
 from adapters.templates.engine import Prose, environment, one_line
+from adapters.templates.must_show import Sum, SumNotShown, not_shown, refuse_gap
 from adapters.templates.overrides import Templates, built_in, version_of
+from rules.documents import PricedLines
 from rules.notices import Email
+from rules.policy import Policy
 
+_FRAMES = ("frame.txt", "frame.html")
 _LOGO_ID = "logo@duebook"
 _LOGO_BOX = (240, 44)
 
@@ -39,14 +43,24 @@ class Wording:
     logo_size: tuple[int, int] | None
 
     def write(self, email: Email, attached: list[str]) -> MailText:
-        return _write(_compiled(self), email, attached)
+        jinja = _compiled(self)
+        context = _worded(jinja, email, attached)
+        text, html = (_framed(jinja, frame, context, context["bill"]) for frame in _FRAMES)
+        for frame in self.own_frames:
+            if missing := _not_shown(jinja, frame, context):
+                raise SumNotShown(missing[0].name)
+        return context["subject"], text + "\n", html
+
+    @cached_property
+    def own_frames(self) -> list[str]:
+        return [frame for frame in _FRAMES if self.sources[frame] != built_in("mail")[frame]]
 
 
 class Composer:
     """Builds mails from our templates and the seller's in `folder`. A faulty template is a BadInput at once."""
 
     def __init__(self, folder: Path | None, *, logo: Path | LogoFile | None = None, colour: str | None = None) -> None:
-        templates = Templates("mail", folder)
+        self._templates = templates = Templates("mail", folder)
         self._logo: bytes | None = None
         size = None
         # Mail programs do not show SVG, so there the seller's name stands in for it.
@@ -65,6 +79,17 @@ class Composer:
             with templates.locating_errors():
                 for email in emails():
                     self.wording.write(email, [])
+
+    def check_fits(self, policy: Policy) -> None:
+        """A BadInput unless the seller's frames show each sum that this policy's invoices may have."""
+        from adapters.templates.samples import FULL_INVOICE, sample_email
+
+        for frame in self.wording.own_frames:
+            jinja = _compiled(self.wording)
+            with self._templates.locating_errors():
+                context = _worded(jinja, sample_email("receipt"), []) | {"bill": FULL_INVOICE.bill}
+                missing = _not_shown(jinja, frame, context)
+            refuse_gap(missing, policy, [self._templates.overridden[frame]])
 
     def compose(self, email: Email, pdfs: Sequence[tuple[str, bytes]], written: MailText | None = None) -> EmailMessage:
         """The same `Email` always gives the same bytes. `pdfs` are each document's number and bytes."""
@@ -99,7 +124,7 @@ def _compiled(wording: Wording) -> Environment:
     return jinja
 
 
-def _write(jinja: Environment, email: Email, attached: list[str]) -> MailText:
+def _worded(jinja: Environment, email: Email, attached: list[str]) -> dict[str, Any]:
     """A notice's template gives plain text, which goes into both the text frame and the HTML frame."""
     context: dict[str, Any] = {
         "letter": email,
@@ -119,7 +144,7 @@ def _write(jinja: Environment, email: Email, attached: list[str]) -> MailText:
     subject = _prose(getattr(notice, "subject", ""))
     if not subject:
         raise ValueError(f"{email.name}.mail needs a {{% set subject %}}…{{% endset %}}")
-    context |= {
+    return context | {
         "subject": subject,
         "heading": _prose(getattr(notice, "heading", subject)),
         "action": _prose(getattr(notice, "action", "")),
@@ -129,10 +154,22 @@ def _write(jinja: Environment, email: Email, attached: list[str]) -> MailText:
         "bill": getattr(notice, "bill", None),
         "listed": getattr(notice, "listed", ()),
     }
-    text = jinja.get_template("frame.txt").render(context)
+
+
+def _framed(jinja: Environment, frame: str, context: dict[str, Any], bill: PricedLines | None) -> str:
     # In text the link must stay exactly as it is, and in HTML it must be escaped.
-    context["link"] = email.link and Prose(context["link"])
-    return subject, text + "\n", jinja.get_template("frame.html").render(context)
+    link = Prose(context["link"]) if context["link"] and frame.endswith(".html") else context["link"]
+    return jinja.get_template(frame).render(context | {"link": link, "bill": bill})
+
+
+def _not_shown(jinja: Environment, frame: str, context: dict[str, Any]) -> list[Sum]:
+    """A frame may leave a bill out, but not show a part of it."""
+    bill, render = context["bill"], partial(_framed, jinja, frame, context)
+    if not isinstance(bill, PricedLines):
+        return []
+    printed = render(bill)
+    missing = list(not_shown(bill, render, printed))
+    return missing if missing and render(None) != printed else []
 
 
 def _prose(text: object) -> Prose:

@@ -1,7 +1,7 @@
 """The templates, colour and logo of PDFs. They are stored in the books, so an issued invoice never changes."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +9,14 @@ from jinja2 import Environment
 
 from adapters.templates.brand import LogoFile, ink_on, read_colour, read_logo
 from adapters.templates.engine import environment
+from adapters.templates.must_show import Sum, SumNotShown, not_shown, refuse_gap
 from adapters.templates.overrides import Templates, built_in, version_of
 from duebook.errors import BadInput
-from rules.documents import Document
+from rules.documents import Document, PricedLines
+from rules.policy import Policy
 
 _TEMPLATE_OF = {"credit_note": "credit_note.html", "fees": "fee_invoice.html"}
+_OF_LINES = ("lines.html", "invoice.html", "page.html")
 _STYLESHEETS = ("page.css", "custom.css")
 
 
@@ -41,8 +44,29 @@ class Layout:
         return f"Layout({self.id})"
 
     def html(self, document: Document) -> str:
+        html = self._filled(document, document.bill)
+        if self.custom and (missing := self._not_shown(document, html)):
+            raise SumNotShown(missing[0].name)
+        return html
+
+    def _filled(self, document: Document, bill: PricedLines) -> str:
         template = _compiled(self).get_template(_TEMPLATE_OF.get(document.kind, "invoice.html"))
-        return template.render(document=document, seller=document.seller, buyer=document.buyer, bill=document.bill)
+        return template.render(
+            document=document.but(bill=bill), seller=document.seller, buyer=document.buyer, bill=bill
+        )
+
+    def _not_shown(self, document: Document, html: str) -> list[Sum]:
+        return list(not_shown(document.bill, partial(self._filled, document), html))
+
+    def check_fits(self, policy: Policy, folder: Path) -> None:
+        """A BadInput unless it shows each sum that this policy's invoices may have. It was loaded from `folder`."""
+        from adapters.templates.samples import FULL_INVOICE
+
+        templates = Templates("pdf", folder)
+        with templates.locating_errors():
+            missing = self._not_shown(FULL_INVOICE, self._filled(FULL_INVOICE, FULL_INVOICE.bill))
+        suspects = [path for name, path in templates.overridden.items() if name in _OF_LINES]
+        refuse_gap(missing, policy, suspects)
 
     def css(self) -> str:
         return "\n".join(_compiled(self).get_template(name).render() for name in _STYLESHEETS)

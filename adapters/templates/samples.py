@@ -67,6 +67,16 @@ _TRAINING = _bill(_line("service", "Training", 1, _usd(9000)), tax=Tax(exemption
 _BARE = _document(
     kind="service", number="INV-000044", seller=SELLER.but(tax_id=None), buyer=Buyer(account="acme"), bill=_TRAINING
 )
+_FULL = _bill(
+    _line("plan", "Pro, monthly", 1, _usd(4900), plan="pro", period_start=_AT, period_end=_NEXT),
+    _SEATS.but(amount=_usd(2400), working="3 included + 2 × 12.00"),
+    _line("charge", "Set-up", 1, _usd(2700)),
+    _line("discount", "Discount, coupon LAUNCH", 1, _usd(-2000), working="20% of 100.00"),
+    period_start=_AT,
+    period_end=_NEXT,
+)
+FULL_INVOICE = INVOICE.but(number="INV-000045", bill=_FULL.but(from_balance=_usd(1500)))
+"""It has every sum of `must_show.MUST_SHOW`, so only a template that has to show one is tried on it."""
 DOCUMENTS = (INVOICE, CREDIT_NOTE, FEE_INVOICE, _BARE)
 
 _DOCUMENT_OF = {"invoice": INVOICE, "service_invoice": _BARE, "fee_invoice": FEE_INVOICE, "credit_note": CREDIT_NOTE}

@@ -1,5 +1,6 @@
 """Selects the events that explain an account, a subscription or an invoice."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime
 from operator import attrgetter
@@ -9,7 +10,7 @@ from sqlalchemy import or_
 from sqlmodel import col, select
 
 from billing.transaction import Transaction
-from duebook.commands import COMMANDS, Record
+from duebook.commands import COMMANDS, AddCharge, ApplyCoupon, Record, SetDiscount
 from duebook.events import Event, EventType
 from models.accounts import Account
 from models.feed import EventRow
@@ -31,6 +32,8 @@ _AFFECTING_PAYMENT = (
     EventType.ACCOUNT_DELETED,
 )
 _WHILE_OPEN = (EventType.METHOD_SKIPPED, EventType.SUBSCRIPTION_STATUS, EventType.SUBSCRIPTION_DEADLINES)
+_PRORATED = (EventType.SEATS_PRORATED, EventType.PLAN_PRORATED, EventType.PLAN_CHANGED)
+_MAKING_LINES = [AddCharge.do, ApplyCoupon.do, SetDiscount.do]
 _STARTS_NEXT_INVOICE = (EventType.INVOICE_ISSUED, EventType.PAYMENT_FAILED, EventType.PAYMENT_SUCCEEDED)
 _ACCOUNT_COMMANDS = [do for do, command in COMMANDS.items() if command.affects_subscriptions]
 _NOT_ROUTINE = or_(
@@ -93,7 +96,32 @@ def of_invoice(tx: Transaction, invoice: Invoice) -> list[Event]:
     recent = col(EventRow.at) >= since, _NOT_ROUTINE
     found = {each.id: each for name in names for each in _latest(tx, tx.account(name), since, None, *recent)}
     events = sorted(found.values(), key=attrgetter("position"))
-    return _with_their_commands(events, list(_about(invoice, events, tried, added, opened, unsent)))
+    chosen = _with_their_commands(events, list(_about(invoice, events, tried, added, opened, unsent)))
+    merged = {event.position: event for event in (*chosen, *_behind_its_lines(tx, invoice, chosen))}
+    return [merged[position] for position in sorted(merged)]
+
+
+def _behind_its_lines(tx: Transaction, invoice: Invoice, told: list[Event]) -> list[Event]:
+    """Where its one-off charges and its discount came from, which may be long before it was issued."""
+    lines = [line for line in invoice.content.bill.lines if line.kind in ("charge", "discount")]
+    issue = next((event for event in told if event.type == EventType.INVOICE_ISSUED), None)
+    if not (lines and issue):
+        return []
+    wanted = _CAUSE.in_(_MAKING_LINES) | (_TYPE == EventType.DISCOUNT_STARTED)
+    # A first purchase starts its coupon's discount only once it is paid.
+    earlier = (col(EventRow.position) < issue.position) | ((col(EventRow.at) == issue.at) & (issue.cause == _CAUSE))
+    own = col(EventRow.subscription) == invoice.subscription
+    events = _latest(tx, tx.account(invoice.account), invoice.issued_at, None, own, wanted, earlier)
+    origins: defaultdict[tuple[str, str], list[Event]] = defaultdict(list)
+    for event in events:
+        details = event.details
+        if event.type == EventType.CHARGE_ADDED:
+            origins["charge", details["description"]].append(event)
+        elif event.type == EventType.DISCOUNT_STARTED:
+            origins["discount", details.get("percent") or details["amount"]].append(event)
+    # A discount's arithmetic begins with its percentage or its amount.
+    keys = ((line.kind, line.description if line.kind == "charge" else str(line.working).split()[0]) for line in lines)
+    return _with_their_commands(events, [origins[key].pop() for key in keys if origins[key]])
 
 
 def _about(
@@ -113,7 +141,7 @@ def _about(
         named = invoice.number in (details.get("invoice"), details.get("document"), *details.get("invoices", ()))
         while_open = event.position >= begins and event.at >= opened and not over
         affects = event.type in _AFFECTING_PAYMENT or (same and event.type in _WHILE_OPEN)
-        prorated = same and event.type == EventType.SEATS_PRORATED and event.at in added
+        prorated = same and event.type in _PRORATED and event.at in added
         dropped = same and event.type == EventType.MAIL_DROPPED and details.get("notice") in unsent
         own = named or prorated or details.get("attempt") in tried
         if own or (dropped and event.position > begins) or (while_open and affects):

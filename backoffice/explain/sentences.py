@@ -4,10 +4,26 @@ from collections.abc import Callable
 from typing import Any
 
 from adapters.formats import cash
-from backoffice.explain.words import ATTENTION, COMMAND_PHRASES, DROPS, NOTICE_TITLES, listed, seats, spelled, when
+from backoffice.explain.words import (
+    ATTENTION,
+    COMMAND_PHRASES,
+    DROPS,
+    NOTICE_TITLES,
+    balance_in_words,
+    discount_terms,
+    holding,
+    listed,
+    spelled,
+    when,
+)
+from duebook.commands import ApplyCoupon, RemoveDiscount, SetDiscount
 from duebook.events import Event
 from duebook.events import EventType as Of
+from duebook.money import Money
+from duebook.prices import PriceTable
 from rules.calendar import in_days
+from rules.price_forms import price_of
+from rules.steps import StepKind
 
 _DECLINES = {
     "soft": "It may be tried again",
@@ -24,7 +40,12 @@ _VOIDS = {
     "cancelled": "what it was for was cancelled",
 }
 _WITHOUT_PDF = {"too_large": "the mail server found it too large", "not_printed": "they could not be printed"}
+_NOTICE_SUMS = {
+    **dict.fromkeys(("trial_started", "trial_ending"), ", with a first invoice of {},"),
+    "price_change": ", with a cost of {} a period,",
+}
 _STATUSES = {
+    "trialing": "is in a free trial, with full access",
     "active": "is active",
     "grace": "is in grace: overdue, with full access",
     "suspended": "is suspended, for it is still unpaid and its grace has run out",
@@ -36,7 +57,7 @@ _ISSUES = {
     "renewal": "a renewal",
     "purchase": "a purchase",
     "service": "a service",
-    "closing": "seats added last period",
+    "closing": "what its last period left owing",
 }
 
 
@@ -67,6 +88,10 @@ def _status(it: EventFields) -> str:
     status, before = it["status"], it.get("previous")
     if it.event.cause == "import":
         return f"Subscription {it['subscription']} was imported by {it['who'].replace('The', 'the', 1)}, as {status}."
+    if status == "active" and before == "trialing":
+        return f"Its trial is over, and subscription {it['subscription']} is active."
+    if status == "cancelled" and it.event.cause == StepKind.END_TRIAL:
+        return f"Its trial ended with no payment method, so subscription {it['subscription']} is cancelled."
     if status == "active" and before:
         return f"Subscription {it['subscription']} is active again."
     if status == "grace" and before != "suspended":
@@ -77,16 +102,57 @@ def _status(it: EventFields) -> str:
 def _scheduled(it: EventFields) -> str:
     if "cancel_at" in it:
         return f"It will be cancelled at the period's end, on {when(it['cancel_at'])}."
-    if not it.get("next_seats"):
+    if not (it.get("next_seats") or it.get("next_plan")):
         return "It will pause at the period's end, with no seats."
-    return f"From the next billing date it has {seats(it['next_seats'])}, {it['next_cycle']}."
+    held = holding(it.get("next_plan"), it.get("next_seats", {}))
+    return f"From the next billing date it has {held}, {it['next_cycle']}."
+
+
+def _price_set(it: EventFields) -> str:
+    what = f"a {it['product']} seat" if "product" in it else f"plan {it['plan']}"
+    price = it["price"]
+    if isinstance(price, dict):
+        price = price_of(PriceTable.model_validate(price), it["currency"]).in_words()
+    return f"From the next renewal, the {it['cycle']} price of {what} is {price}."
+
+
+def _repriced(it: EventFields) -> str:
+    before = cash(it["previous"], it["currency"])
+    cost = f"still costs {before}" if before == it["sum"] else f"costs {it['sum']} in place of {before}"
+    return f"The catalogue's prices apply from {when(it['effective_at'])}: a period {cost}, before discount and tax."
+
+
+def _plan_changed(it: EventFields) -> str:
+    if "plan" not in it:
+        return f"It left plan {it['previous']}."
+    return f"Plan {it['plan']} took effect{it.maybe('previous', ', in place of {}')}."
+
+
+def _discounted(it: EventFields) -> str:
+    return f"It got {discount_terms(it.get('percent') or it['sum'], it.get('coupon'), it.get('periods'))}."
+
+
+def _discount_ended(it: EventFields) -> str:
+    what = f"The discount{it.maybe('coupon', ' of coupon {}')}"
+    if it.event.cause in (ApplyCoupon.do, SetDiscount.do):
+        return f"{what} was replaced."
+    if it.event.cause == RemoveDiscount.do:
+        return f"{what} was removed."
+    return f"{what} ended: it has no period left, or is not for this plan and cycle."
+
+
+def _balance_changed(it: EventFields) -> str:
+    moved = f"{'fell' if it['amount'].startswith('-') else 'rose'} by {it['sum']}{it.maybe('invoice', ' with {}')}"
+    return f"The account's balance {moved}, to {balance_in_words(Money.parse(it['balance'], it['currency']))}."
 
 
 def _issued(it: EventFields) -> str:
     if totals := it.get("totals"):
         return f"{it['invoice']} listed the month's fees: {listed([cash(due, unit) for unit, due in totals.items()])}."
     what = "what was owed at the import" if it.event.cause == "import" else spelled(it["kind"], _ISSUES)
-    return f"{it['invoice']} was issued for {what}: {cash(it.get('total', '0'), it['currency'])}."
+    total = it.get("total", "0")
+    due = f", with {cash(it['due'], it['currency'])} due" if it.get("due", total) != total else ""
+    return f"{it['invoice']} was issued for {what}: {cash(total, it['currency'])}{due}."
 
 
 def _planned(it: EventFields) -> str:
@@ -119,7 +185,8 @@ def _notice_about(it: EventFields, notice: str) -> str:
     # A credit note's `invoices` is the one that it credits, and not its own number.
     invoices = it.maybe("invoices", " for invoice {}" if notice == "refund" else " ({})")
     numbers = it.maybe("credit_note", " {}") + invoices
-    return f"The {spelled(notice, NOTICE_TITLES)}{' of ' + it['sum'] if 'sum' in it else ''}{numbers}"
+    amount = _NOTICE_SUMS.get(notice, " of {}").format(it["sum"]) if "sum" in it else ""
+    return f"The {spelled(notice, NOTICE_TITLES)}{amount}{numbers}"
 
 
 def _notice(it: EventFields) -> str:
@@ -167,7 +234,14 @@ SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
     Of.METHOD_SKIPPED: lambda it: f"{it['method']} was skipped: {spelled(it['reason'], _SKIPS)}.",
     Of.SUBSCRIPTION_STATUS: _status,
     Of.SUBSCRIPTION_SCHEDULED: _scheduled,
-    Of.SUBSCRIPTION_PRICE: "From the next renewal, the {cycle} price of a {product} seat is {price}.",
+    Of.SUBSCRIPTION_PRICE: _price_set,
+    Of.SUBSCRIPTION_REPRICED: _repriced,
+    Of.PLAN_CHANGED: _plan_changed,
+    Of.PLAN_PRORATED: "The upgrade to {plan} costs {sum}, which is too small to charge and joins the next invoice.",
+    Of.TRIAL_SCHEDULED: lambda it: f"The trial was set to end on {when(it['trial_end'])}.",
+    Of.DISCOUNT_STARTED: _discounted,
+    Of.DISCOUNT_ENDED: _discount_ended,
+    Of.CHARGE_ADDED: "A one-off charge of {sum}, “{description}”, joins the next invoice.",
     Of.SUBSCRIPTION_DEADLINES: lambda it: (
         f"Unless it is paid: suspension on {when(it['suspends_at'])}; the final warning on {when(it['warns_at'])}; "
         f"permanent suspension on {when(it['ends_at'])}."
@@ -182,6 +256,10 @@ SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
     Of.INVOICE_SCHEDULED: _planned,
     Of.INVOICE_PAID: "{invoice} is paid.",
     Of.INVOICE_VOIDED: lambda it: f"{it['invoice']} was voided: {spelled(it['reason'], _VOIDS)}.",
+    Of.CREDIT_NOTE_ISSUED: lambda it: (
+        f"Credit note {it['credit_note']} was issued for {cash(it['total'], it['currency'])} of {it['invoice']}."
+    ),
+    Of.BALANCE_CHANGED: _balance_changed,
     Of.PAYMENT_SUCCEEDED: _paid,
     Of.PAYMENT_FAILED: _declined,
     Of.PAYMENT_PENDING: "{sum} was tried on {method}, with no answer. Nothing else is tried until the gateway tells.",

@@ -26,7 +26,14 @@ from rules.steps import Step, StepKind
 Kind = Literal["invoice", "subscription", "account"]
 MOST_EVENTS = 100
 MOST_STEPS = 6
-_OF_THE_PERIOD = (StepKind.ADVANCE_NOTICE, StepKind.RENEW, StepKind.PAUSE, StepKind.CANCEL)
+_OF_THE_PERIOD = (
+    StepKind.ADVANCE_NOTICE,
+    StepKind.RENEW,
+    StepKind.TRIAL_NOTICE,
+    StepKind.END_TRIAL,
+    StepKind.PAUSE,
+    StepKind.CANCEL,
+)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from decimal import Decimal
 
 from sqlmodel import col, func, select
 
 from adapters import formats
-from backoffice.explain.words import arithmetic, listed, seats, spelled
+from backoffice.explain.words import arithmetic, balance_in_words, discount_terms, holding, listed, spelled
 from billing.invoices.issuing import next_bill
-from billing.subscriptions.status import dunning_of
+from billing.subscriptions.status import dunning_of, forecast_facts, lifecycle_facts
 from billing.transaction import Transaction
 from duebook.money import Money
 from duebook.state import Status
@@ -17,6 +18,8 @@ from models.fees import Collection
 from models.invoices import CreditNote, Invoice, last_payment
 from models.payments import OFFLINE, Attempt
 from models.subscriptions import Subscription, live_subscriptions
+from rules.billing_schedule import BillingSchedule
+from rules.phases import Phase
 
 MOST = 10
 INDENT = "  "
@@ -44,7 +47,10 @@ def about_invoice(tx: Transaction, invoice: Invoice) -> Iterator[str]:
 
 def _how_paid(tx: Transaction, invoice: Invoice) -> str:
     if (payment := last_payment(tx.session, invoice)) is None:
-        return ", with no charge"
+        bill = invoice.content.bill
+        if bill.carried:
+            return f", with no charge, as {formats.money(bill.carried)} was carried to the next invoice"
+        return ", from the balance" if bill.paid_by_balance else ", with no charge"
     charge = tx.row(Attempt, payment)
     if charge.gateway == OFFLINE:
         return ", by hand"
@@ -83,16 +89,16 @@ def about_credit_note(note: CreditNote) -> Iterator[str]:
 
 def about_subscription(tx: Transaction, subscription: Subscription) -> Iterator[str]:
     schedule, status = subscription.schedule, subscription.status
-    stands = "in grace" if status is Status.GRACE else spelled(status)
+    stands = {Status.GRACE: "in grace", Status.TRIALING: "in a trial"}.get(status) or spelled(status)
     since = f" since {formats.day(subscription.ended_at)}" if subscription.ended_at else ""
-    holds = f", with {seats(schedule.current.quantities)}, {schedule.current.cycle}" if status.running else ""
+    holds = f", with {_phase(schedule.current)}" if status.running else ""
     yield f"Subscription {subscription.id} of account {subscription.account} is {stands}{since}{holds}."
     own = select(Invoice).where(
         Invoice.account == subscription.account, Invoice.subscription_serial == subscription.serial
     )
     last = tx.session.exec(own.order_by(col(Invoice.serial).desc()).limit(1)).first()
     if last and last.status == "open":
-        yield f"It owes {formats.money(last.amount)} on {last.number}. {_why_unpaid(tx, last)}"
+        yield f"It owes {formats.money(last.amount_due)} on {last.number}. {_why_unpaid(tx, last)}"
     elif last and last.void_reason == "uncollectible":
         yield f"{last.number} of {formats.money(last.amount)} was never paid: {_failures(tx, last)}."
     elif last and last.closed_at and last.status == "paid":
@@ -103,22 +109,48 @@ def about_subscription(tx: Transaction, subscription: Subscription) -> Iterator[
             yield f"Unless it is paid, it will be suspended on {formats.moment(dunning.suspends_at)}."
         else:
             yield f"Unless it is paid, the suspension will be permanent on {formats.moment(dunning.ends_at)}."
-    if status is Status.ACTIVE:
+    if not status.ended:
+        yield from _terms_ahead(schedule)
+    if status.in_good_standing:
         yield from _next_bill(tx, subscription)
+
+
+def _phase(phase: Phase) -> str:
+    return f"{holding(phase.plan_id, phase.quantities)}, {phase.cycle}"
+
+
+def _terms_ahead(schedule: BillingSchedule) -> Iterator[str]:
+    if schedule.will_renew and schedule.next.plan_id != schedule.current.plan_id:
+        yield f"On {formats.day(schedule.period.end)} it moves to {_phase(schedule.next)}."
+    if discount := schedule.discount:
+        off = formats.money(discount.amount) if discount.amount else formats.percent(discount.percent or Decimal())
+        if discount.fits(schedule.next):
+            yield f"It has {discount_terms(off, discount.coupon, discount.periods)}."
+        else:
+            yield f"Its discount of {off} is not for the next period's plan or cycle, and ends then."
+    for repricing in schedule.next.repricings:
+        yield f"New prices apply to the periods that start on or after {formats.day(repricing.at)}."
 
 
 def _next_bill(tx: Transaction, subscription: Subscription) -> Iterator[str]:
     schedule, day = subscription.schedule, formats.day(subscription.schedule.period.end)
+    lapses = schedule.will_renew and forecast_facts(tx, subscription, lifecycle_facts(tx, subscription)).trial_lapses
+    if schedule.trial:
+        then = " Unless a payment method is added, it will be cancelled then, with no invoice." if lapses else ""
+        yield f"Its trial ends on {formats.moment(schedule.period.end)}.{then}"
     if not schedule.will_renew:
         yield f"It will {'be cancelled' if schedule.cancelling else 'pause'} on {day}."
     if bill := next_bill(tx, subscription):
-        yield f"Its next invoice, on {day}, will be {formats.money(bill.total)}:"
+        yield f"Its next invoice, on {day}, {'would' if lapses else 'will'} be {formats.money(bill.total)}:"
         yield from (INDENT + line for line in arithmetic(bill))
 
 
 def about_account(tx: Transaction, account: Account) -> Iterator[str]:
     gone = f" It was deleted on {formats.day(account.deleted_at)}." if account.deleted_at else ""
-    yield f"Account {account.id} is billed in {account.currency}, and has {account.sms_credits:,} SMS credits.{gone}"
+    sms = f", and has {account.sms_credits:,} SMS credits" if tx.policy.has_sms or account.sms_credits else ""
+    yield f"Account {account.id} is billed in {account.currency}{sms}.{gone}"
+    if account.balance:
+        yield f"Its balance is {balance_in_words(Money(account.balance, account.currency))}."
     methods = [each.id + " (skipped after a hard decline)" * each.blocked for each in methods_of(tx.session, account)]
     yield f"A payment tries {', then '.join(methods)}." if methods else "It has no payment method."
     subscriptions = live_subscriptions(tx.session, account.id)

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from adapters import formats
 from duebook.commands import COMMANDS
+from duebook.money import Money
 from duebook.notices import NOTICES
 from rules.calendar import in_days
 from rules.documents import Line, PricedLines
@@ -57,8 +58,27 @@ def seats(numbers: Mapping[str, int]) -> str:
     return listed([f"{count:,} × {product}" for product, count in numbers.items()] or ["no seats"])
 
 
+def holding(plan: str | None, numbers: Mapping[str, int]) -> str:
+    """`plan pro`, `plan pro and 3 × meetings`, or the seats alone."""
+    if plan is None:
+        return seats(numbers)
+    return listed([f"plan {plan}", *(f"{count:,} × {product}" for product, count in numbers.items())])
+
+
+def discount_terms(off: str, coupon: str | None, periods: int | None) -> str:
+    """`20% off the next 3 periods, by coupon LAUNCH`."""
+    span = "every period" if periods is None else "the next period" if periods == 1 else f"the next {periods:,} periods"
+    return f"{off} off {span}{f', by coupon {coupon}' if coupon else ''}"
+
+
+def balance_in_words(balance: Money) -> str:
+    if balance.minor < 0:
+        return f"{formats.money(balance)}, which the next invoice collects"
+    return f"{formats.money(balance)}{', which goes towards the next invoice' if balance else ''}"
+
+
 def arithmetic(bill: PricedLines, *, fees: bool = False) -> list[str]:
-    """Each line with its working, then the tax and the total."""
+    """Each line with its working, then the tax, the total and what the balance did."""
     found = [_line(line) for line in bill.lines[:MAX_LINES]]
     if len(bill.lines) > MAX_LINES:
         found.append(f"and {len(bill.lines) - MAX_LINES:,} more lines, which its PDF shows")
@@ -73,7 +93,19 @@ def arithmetic(bill: PricedLines, *, fees: bool = False) -> list[str]:
         found.append(f"Tax for {bill.tax.place}: {formats.percent(bill.tax.rate)} of {net} = {tax}")
     if bill.tax_amount or len(bill.lines) > 1:
         found.append(f"Total: {f'{net} + {tax} = ' if bill.tax_amount else ''}{formats.money(bill.total)}")
-    return found
+    return [*found, *(f"{label}: {formats.money(amount)}" for label, amount in after_the_total(bill))]
+
+
+def after_the_total(bill: PricedLines) -> list[tuple[str, Money]]:
+    """The sums that lead from the total to what is due, which is the last. Without any, the two are the same."""
+    if not bill.from_balance:
+        return []
+    rows = (
+        ("Carried from earlier invoices", bill.brought_forward),
+        ("Paid from the balance", bill.paid_by_balance and bill.paid_by_balance.times(-1)),
+        ("Too small to charge, so carried to the next invoice", bill.carried and bill.carried.times(-1)),
+    )
+    return [*((label, amount) for label, amount in rows if amount), ("Due at issue", bill.due)]
 
 
 def _line(line: Line) -> str:

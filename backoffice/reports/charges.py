@@ -1,10 +1,10 @@
 """What will be charged in the coming days, by the rule that each workflow follows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from itertools import chain, takewhile
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from sqlmodel import col, select
 
@@ -19,11 +19,21 @@ from models.subscriptions import Subscription
 from models.timing import Hold, everyone
 from rules.autopay import runs_at
 from rules.forecast import forecast
+from rules.invoice_total import balance_share
+from rules.policy import Policy
 from rules.steps import StepKind
 
 ChargeKind = Literal["due", "overdue", "held"]
 """A first try; the next try of a failed payment; or either, while a hold stops it."""
-_Charge = tuple[datetime, Money, ChargeKind]
+_INVOICING = (StepKind.RENEW, StepKind.END_TRIAL, StepKind.PAUSE, StepKind.CANCEL)
+
+
+class _Charge(NamedTuple):
+    at: datetime
+    amount: Money
+    kind: ChargeKind
+    account: Account | None = None
+    """For an invoice that is yet to be issued. `amount` is then its total, which this account's balance may change."""
 
 
 @dataclass
@@ -52,7 +62,8 @@ def coming_charges(resources: Resources, within: timedelta) -> list[DayTotals]:
         own = payer.id if isinstance(debtor, Invoice) and debtor.batch else debtor.account
         held, end = bool(holds & {own, payer.id, everyone()}), tx.now + within
         planned = _of_subscription(tx, debtor, end) if isinstance(debtor, Subscription) else _of_service(tx, debtor)
-        return [(max(at, tx.now), sum_, "held" if held else how) for at, sum_, how in planned if at <= end]
+        soon = (each for each in planned if each.at <= end)
+        return [each._replace(at=max(each.at, tx.now), kind="held" if held else each.kind) for each in soon]
 
     live = select(Subscription, Account).join(Account, col(Account.id) == Subscription.account)
     live = live.where(col(Subscription.ended_at).is_(None))
@@ -62,10 +73,23 @@ def coming_charges(resources: Resources, within: timedelta) -> list[DayTotals]:
         paged(resources, live, Subscription.serial, charges), paged(resources, services, Invoice.serial, charges)
     )
     days: dict[tuple[date, str], DayTotals] = {}
-    for at, amount, kind in chain.from_iterable(found):
+    for at, amount, kind in _after_balances(chain.from_iterable(found), resources.policy):
         day = days.setdefault((at.date(), amount.currency), DayTotals(at.date(), amount.currency))
         day.counts[kind], day.sums[kind] = day.counts.get(kind, 0) + 1, day.sum(kind) + amount
     return [days[key] for key in sorted(days)]
+
+
+def _after_balances(charges: Iterable[_Charge], policy: Policy) -> Iterator[tuple[datetime, Money, ChargeKind]]:
+    """What is left to charge. An account's balance counts once, for one of its subscriptions after another."""
+    balances: dict[str, Money] = {}
+    for at, amount, kind, account in charges:
+        due = amount
+        if account:
+            balance = balances.get(account.id, Money(account.balance, account.currency))
+            if share := balance_share(amount, balance, policy.minimum(amount.currency)):
+                balances[account.id], due = balance - share, amount - share
+        if due:
+            yield at, due, kind
 
 
 def _of_subscription(tx: Transaction, subscription: Subscription, end: datetime) -> Iterator[_Charge]:
@@ -73,12 +97,13 @@ def _of_subscription(tx: Transaction, subscription: Subscription, end: datetime)
     for step in takewhile(lambda step: step.at <= end, forecast(facts, tx.policy, tx.now)):
         if facts.dunning and (step.kind is StepKind.RETRY or step.round_first):
             # One debt counts once however often it is tried, and nothing renews until it is paid.
-            yield step.at, facts.owed, "overdue"
+            yield _Charge(step.at, facts.owed, "overdue")
             return
-        if not facts.dunning and step.amount and step.kind in (StepKind.RENEW, StepKind.PAUSE, StepKind.CANCEL):
-            yield step.at, step.amount, "due"
+        if not facts.dunning and step.amount is not None and step.kind in _INVOICING:
+            yield _Charge(step.at, step.amount, "due", tx.account(subscription.account))
 
 
 def _of_service(tx: Transaction, invoice: Invoice) -> Iterator[_Charge]:
     if invoice.pay_at:
-        yield runs_at(invoice.pay_at, tx.policy, tx.now), invoice.amount_due, "overdue" if invoice.failed_at else "due"
+        at = runs_at(invoice.pay_at, tx.policy, tx.now)
+        yield _Charge(at, invoice.amount_due, "overdue" if invoice.failed_at else "due")

@@ -99,7 +99,8 @@ def _renewal_ahead(tx: Transaction, notice: Notice, *, bills_at: datetime | None
     assert bill
     methods = _methods_ahead(tx, account, schedule.period.end)
     first = next((method.label for method in methods if method.will_be_tried), None)
-    return facts.but(amount=bill.total, upcoming=bill, method=first, methods=methods if bill.due else None)
+    facts = facts.but(amount=bill.total, upcoming=bill, plan=schedule.next.plan and schedule.next.plan.name)
+    return facts.but(method=first, methods=methods if bill.due else None)
 
 
 def _trial_running(tx: Transaction, notice: Notice) -> Facts | None:
@@ -113,8 +114,20 @@ def _not_bought_again(tx: Transaction, notice: Notice) -> Facts | None:
     return notice.facts if ended else None
 
 
+def _trial_lapsed(tx: Transaction, notice: Notice) -> Facts | None:
+    plan = tx.row(Subscription, notice.subscription_serial).schedule.current.plan
+    return _not_bought_again(tx, notice) and notice.facts.but(plan=plan and plan.name)
+
+
 def _prices_ahead(tx: Transaction, notice: Notice) -> Facts | None:
-    return None if tx.row(Subscription, notice.subscription_serial).status.ended else notice.facts
+    """Another plan, or a later `reprice`, may have replaced every price that it announces."""
+    subscription, facts = tx.row(Subscription, notice.subscription_serial), notice.facts
+    assert facts.bills_at and facts.cycle
+    schedule, cycle = subscription.schedule, facts.cycle
+    phases = (phase.on(facts.bills_at) for phase in (schedule.next, schedule.staying) if phase)
+    ahead = {(each.name, each.in_words(cycle)) for phase in phases for each, _ in phase.billed if each.is_sold(cycle)}
+    holds = any((change.name, change.price) in ahead for change in facts.price_changes)
+    return facts if holds and not subscription.status.ended else None
 
 
 def _paid(tx: Transaction, notice: Notice) -> Facts:
@@ -224,7 +237,7 @@ _REFRESH: dict[str, Callable[[Transaction, Notice], Facts | None]] = {
     "advance_billing": _renewal_ahead,
     "trial_started": _trial_running,
     "trial_ending": _renewal_ahead,
-    "trial_ended": _not_bought_again,
+    "trial_ended": _trial_lapsed,
     "price_change": _prices_ahead,
     "receipt": _paid,
     "invoice": _charge_ahead,

@@ -35,6 +35,7 @@ def set_price(tx: Transaction, command: SetPrice) -> None:
         "plan": command.plan,
         "cycle": cycle,
         "price": price_as_json(price.as_listed()),
+        "currency": schedule.currency,
     }
     tx.emit(EventType.SUBSCRIPTION_PRICE, subscription.account, subscription.id, **about)
 

@@ -41,7 +41,11 @@ class EventType(OpenEnum):
         "The next period's plan, seats, cycle or cancellation changed.",
         "next_plan next_seats next_cycle cancel_at",
     )
-    SUBSCRIPTION_PRICE = "subscription.price", "A price changes at the next renewal.", "product plan cycle price"
+    SUBSCRIPTION_PRICE = (
+        "subscription.price",
+        "A price changes at the next renewal.",
+        "product plan cycle price currency",
+    )
     SUBSCRIPTION_REPRICED = (
         "subscription.repriced",
         "The catalogue's prices apply from a billing date. The sums are one period's cost.",

@@ -1,0 +1,72 @@
+"""A seller's templates that were written before invoices had discounts or a balance."""
+
+import pytest
+
+from adapters.mail.compose import Composer
+from adapters.pdf.layout import load_layout
+from adapters.settings import Settings
+from adapters.templates.must_show import MUST_SHOW, SumNotShown
+from adapters.templates.samples import FULL_INVOICE, INVOICE, sample_email
+from billing.resources import Resources
+from duebook.errors import BadInput
+
+LINES = "{% for line in bill.lines %}{{ line.description }} {{ line.amount }}{% endfor %} {{ bill.tax_amount }}"
+SEATS = LINES.replace("bill.lines", 'bill.lines if line.kind == "seats"')
+DUE = " {{ bill.due.minor }}"
+COUPON = '[coupons.LAUNCH]\npercent = "20%"'
+PLAN = '[plans.pro]\nname = "Pro"\nmonthly = { USD = "49.00" }'
+TIERS = '[products.rows]\nname = "Rows"\nmonthly = { USD = { each = "0.002" } }'
+
+
+def framed(source):
+    return "{% if bill %}" + source + "{% endif %}"
+
+
+def start(folder, name, source, toml):
+    (folder / name).write_text(source)
+    (folder / "billing.toml").write_text(toml)
+    with Resources(Settings(home=folder / "home", templates=folder, config=folder / "billing.toml")) as resources:
+        resources.prepare_to_bill()
+        return resources.layout.html(INVOICE)
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "toml", "error"),
+    [
+        ("lines.html", SEATS + DUE, COUPON, r"a discount, which \[coupons\]"),
+        ("lines.html", LINES, PLAN, r"what the balance pays or carries, which \[plans\]"),
+        ("invoice.html", LINES, TIERS, r"what the balance pays or carries, which \[products\]"),
+        ("frame.txt", framed(LINES), COUPON, "what the balance"),
+        ("frame.html", framed(SEATS + DUE), COUPON, "a discount"),
+    ],
+)
+def test_one_that_cannot_show_what_is_configured_stops_the_worker(tmp_path, name, source, toml, error):
+    with pytest.raises(BadInput, match=f"{name} does not show {error}"):
+        start(tmp_path, name, source, toml)
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "toml"),
+    [("lines.html", SEATS, ""), ("lines.html", LINES + DUE, COUPON), ("frame.txt", "{{ heading }}", COUPON)],
+)
+def test_any_other_starts(tmp_path, name, source, toml):
+    assert "Meetings, monthly" in start(tmp_path, name, source, toml)
+
+
+def test_a_sum_that_was_not_configured_fails_the_template_so_that_ours_is_used(tmp_path):
+    (tmp_path / "lines.html").write_text(LINES)
+    (tmp_path / "frame.txt").write_text(framed(SEATS + DUE))
+    with pytest.raises(SumNotShown, match="balance"):
+        load_layout(tmp_path).html(FULL_INVOICE)
+    with pytest.raises(SumNotShown, match="discount"):
+        Composer(tmp_path).wording.write(sample_email("receipt").but(documents=(FULL_INVOICE,)), [])
+
+
+@pytest.mark.parametrize("each", MUST_SHOW, ids=lambda each: each.name)
+def test_the_sample_has_each_sum_and_our_templates_show_it(each):
+    hidden = FULL_INVOICE.but(bill=each.hidden(FULL_INVOICE.bill))
+    assert hidden.bill.total == FULL_INVOICE.bill.total
+    assert load_layout(None).html(hidden) != load_layout(None).html(FULL_INVOICE)
+    receipts = (sample_email("receipt").but(documents=(one,)) for one in (hidden, FULL_INVOICE))
+    (_, *without), (_, *whole) = (Composer(None).wording.write(receipt, []) for receipt in receipts)
+    assert set(without).isdisjoint(whole)
