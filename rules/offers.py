@@ -73,8 +73,11 @@ def own_prices(
 
 
 def check_sold(schedule: BillingSchedule) -> BillingSchedule:
-    """Refuse a schedule that holds anything in a cycle or a currency that it has no price for."""
-    for phase in filter(None, (schedule.current, schedule.next, schedule.staying)):
+    """Refuse a schedule that holds anything in a cycle or a currency that it has no price for.
+
+    The plan that a downgrade leaves need not be sold in the next cycle, unless the downgrade is taken back.
+    """
+    for phase in (schedule.current, schedule.next):
         _check_sold(phase, schedule.currency)
     return schedule
 

@@ -41,8 +41,10 @@ def set_seats(tx: Transaction, command: SetSeats) -> Effect:
         raise Refused(Code.INVALID, "A trial needs a plan or a seat; `cancel` ends it.", about="seats")
     check_sold(after)
     added = prorations(schedule, change, at=tx.now, limits=tx.policy.limits)
+    # Their proration is zero at the period's very end and while a renewal is held, but the next period's price is not.
+    cost_something = any(line.amount or after.current.cost > schedule.current.cost for line in added)
     # Anyone can have a free plan, so seats on credit would be seats for nothing.
-    if schedule.current.plan and any(line.amount for line in added) and not (account.can_pay or command.method):
+    if schedule.current.plan and cost_something and not (account.can_pay or command.method):
         raise Refused(Code.NO_PAYMENT_METHOD, "Seats that cost something need a payment method.")
     # In a cycle longer than a month the next invoice is too far off, so added seats are paid for now.
     return _change(tx, command, subscription, change, added, pay_now=schedule.current.months > 1)
