@@ -1,7 +1,7 @@
 """The forms that a price can take. A price turns a quantity into a cost, and shows its arithmetic."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from decimal import Context, Decimal
 from fractions import Fraction
 from math import ceil
@@ -16,6 +16,7 @@ from rules.limits import NO_LIMITS, Limits
 from rules.value import Value
 
 _EXACT = Context(prec=60)
+Show = Callable[[UnitPrice], str]
 
 
 class Term(NamedTuple):
@@ -50,7 +51,7 @@ class PriceForm(Value):
         """As billing.toml would give it."""
 
     @abstractmethod
-    def _in_words(self) -> str: ...
+    def _in_words(self, show: Show) -> str: ...
 
     @property
     def is_plain(self) -> bool:
@@ -78,9 +79,9 @@ class PriceForm(Value):
         before = self.cost(above)
         return f"{whole} − {unit_price(_decimal(before), self.unit_price.currency)}" if before else whole
 
-    def in_words(self) -> str:
-        """For a price list, such as `3 included, then 10.00 each`."""
-        return f"{self.included:,} included, then {self._in_words()}" if self.included else self._in_words()
+    def in_words(self, show: Show = str) -> str:
+        """For a price list, such as `3 included, then 10.00 each`. `show` writes a sum."""
+        return f"{self.included:,} included, then {self._in_words(show)}" if self.included else self._in_words(show)
 
 
 class PerUnit(PriceForm):
@@ -111,8 +112,8 @@ class PerUnit(PriceForm):
             return self.each.amount
         return prices.PriceTable.model_construct(each=self.each.amount, per=self.per, included=self.included)
 
-    def _in_words(self) -> str:
-        return f"{self.each} for every {self.per:,}" if self.per else f"{self.each} each"
+    def _in_words(self, show: Show) -> str:
+        return f"{show(self.each)} for every {self.per:,}" if self.per else f"{show(self.each)} each"
 
 
 class Tier(Value):
@@ -164,10 +165,10 @@ class Tiered(PriceForm):
         )
         return prices.PriceTable.model_construct(included=self.included).model_copy(update={self.form: tiers})
 
-    def _in_words(self) -> str:
+    def _in_words(self, show: Show) -> str:
         parts, below = [], 0
         for tier in self.tiers:
-            sums = f"{tier.each} each" + (f" plus {tier.flat}" if tier.flat else "")
+            sums = f"{show(tier.each)} each" + (f" plus {show(tier.flat)}" if tier.flat else "")
             if self.form == "volume":
                 parts.append(f"{sums} for " + (f"up to {tier.up_to:,}" if tier.up_to else f"{below + 1:,} or more"))
             else:

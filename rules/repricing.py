@@ -32,8 +32,7 @@ def repriced(schedule: BillingSchedule, policy: Policy, now: datetime, *, paused
     """A second call changes nothing, so a run over all subscriptions can be repeated."""
     at = now + policy.pricing.reprice_notice
     if not paused:
-        dates = (billing_date(schedule.anchor, months) for months in count(schedule.months, schedule.next.months))
-        at = next(date for date in dates if date >= at)
+        at = first_billing_date(schedule, at)
     after = schedule.later(lambda phase: _with_repricing(phase, at, schedule.currency, policy))
     old, new, cycle = schedule.next.on(at), after.next.on(at), schedule.next.cycle
     changes = tuple(
@@ -44,6 +43,11 @@ def repriced(schedule: BillingSchedule, policy: Policy, now: datetime, *, paused
     return Repriced(
         after, at, cycle, rounded(old.cost, schedule.currency), rounded(new.cost, schedule.currency), changes
     )
+
+
+def first_billing_date(schedule: BillingSchedule, earliest: datetime) -> datetime:
+    dates = (billing_date(schedule.anchor, months) for months in count(schedule.months, schedule.next.months))
+    return next(date for date in dates if date >= earliest)
 
 
 def _with_repricing(phase: Phase, at: datetime, currency: str, policy: Policy) -> Phase:

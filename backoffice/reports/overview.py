@@ -243,3 +243,19 @@ def paused_seats(tx: Transaction, subscription: Subscription) -> dict[str, int]:
     else:
         seats = subscription.schedule.current.quantities or taken_over
     return {product: count for product, count in seats.items() if product in subscription.schedule.current.items}
+
+
+def seats_at_end(tx: Transaction, ended: Subscription) -> dict[str, int]:
+    """The seats that it had in its last moment, for a trial, which has no invoice to tell."""
+    own = (EventRow.subscription == ended.id, EventRow.account == ended.account, EventRow.at >= ended.started_at)
+    events = select(EventRow).where(*own, EventRow.type == EventType.SEATS_CHANGED.value)
+    seats: dict[str, int] = {}
+    for event in tx.session.exec(events.order_by(col(EventRow.position).desc()).limit(1_000)).all():
+        if event.details["usable"] or event.at != ended.ended_at:
+            seats.setdefault(event.details["product"], event.details["usable"])
+    return {product: count for product, count in seats.items() if count and product in ended.schedule.current.items}
+
+
+def has_fee_invoice(tx: Transaction, account: Account) -> bool:
+    fees = select(Invoice.serial).where(Invoice.account == account.id, col(Invoice.kind) == "fees")
+    return tx.session.exec(fees.limit(1)).first() is not None
