@@ -2,14 +2,28 @@
 
 from fastapi import APIRouter, FastAPI
 
-from web.portal import checkout, invoices, methods, notifications, outcomes, paying, sandbox, seats, sms, transactions
+from web.portal import (
+    ahead,
+    checkout,
+    invoices,
+    methods,
+    notifications,
+    outcomes,
+    paying,
+    plans,
+    sandbox,
+    seats,
+    sms,
+    transactions,
+)
 from web.portal.errors import answer_errors_as_pages
 from web.portal.security import SafeHeaders, Throttle
 from web.portal.theme import asset_router, theme_of
 from web.services import Services
 
 ROUTERS = tuple(
-    part.router for part in (seats, checkout, invoices, paying, outcomes, methods, transactions, notifications, sms)
+    part.router
+    for part in (seats, plans, checkout, invoices, ahead, paying, outcomes, methods, transactions, notifications, sms)
 )
 """Each of their routes lies under /portal/{session}, and needs a link."""
 

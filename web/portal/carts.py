@@ -1,25 +1,36 @@
 """What a checkout form asks to buy, as the command that would buy it."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import Any
 from urllib.parse import urlencode
 
-from backoffice.reports.overview import paused_seats, subscriptions_of
+from backoffice.reports.overview import paused_seats, seats_at_end, subscriptions_of
 from billing.commands.expectations import OF_SUBSCRIPTION, values_of
 from billing.notices.emails import was_acted_on
 from billing.transaction import Transaction
+from duebook.errors import Refused
 from duebook.fields import ID_PATTERN, MAX_CREDITS, MAX_SEATS
 from duebook.state import Status
 from models.invoices import Invoice
 from models.subscriptions import Subscription, latest_subscription
-from rules.cycles import CYCLES, cycle_of
-from rules.phases import Item
+from rules.offers import change_of_plan
+from rules.phases import Item, Phase
 from rules.policy import Policy
-from rules.pricing import seat_prices
 from rules.setting_types import price_in
+from web.portal.messages import BY_FAULT
 from web.portal.request import PortalRequest, not_found
+from web.portal.shelf import (
+    bounds_of,
+    bounds_words,
+    cycles_for,
+    first_phase,
+    plans_on_sale,
+    products_for,
+    products_in_cycle,
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,8 @@ class Cart:
     """For the template."""
     problem: str | None = None
     only_removes: bool = False
+    out_of_bounds: str | None = None
+    """What to say if the order is refused for a product's `min` or `max`."""
     seen: dict[str, str] = field(default_factory=dict)
     """The subscription's current values, which the form sends back as `expect`."""
     unedited: frozenset[str] = frozenset()
@@ -55,18 +68,7 @@ def own_subscription(tx: Transaction, portal: PortalRequest) -> Subscription:
     return found
 
 
-def products_for(policy: Policy, currency: str, subscription: Subscription | None) -> dict[str, Item]:
-    """The catalogue in its own order, and what the subscription holds at the prices that it keeps."""
-    held = subscription.schedule.current.items if subscription and not subscription.status.ended else {}
-    listed = {
-        name: held.get(name) or Item(name=product.name, prices=seat_prices(name, currency, policy))
-        for name, product in policy.products.items()
-        if product.is_sold_in(currency)
-    }
-    return listed | held
-
-
-def _requested_subscription(tx: Transaction, portal: PortalRequest) -> tuple[str, Subscription | None]:
+def requested_subscription(tx: Transaction, portal: PortalRequest) -> tuple[str, Subscription | None]:
     """A first subscription takes its account's id. A customer cannot choose another, and so take someone else's."""
     account, asked = portal.account.id, portal.values.get("subscription")
     for free in (account, f"{account[:110]}-{sha256(account.encode()).hexdigest()[:8]}"):
@@ -82,16 +84,30 @@ def _requested_subscription(tx: Transaction, portal: PortalRequest) -> tuple[str
     return (latest.id, latest) if latest and latest.account == account else (free, None)
 
 
-def _seats_typed(portal: PortalRequest, next_seats: dict[str, int], first: dict[str, int] | None) -> dict[str, str]:
-    """`first` is what to offer when there are no seats yet, and nothing was asked for."""
-    values = portal.values
-    asked = any(key.startswith(("seats.", "add")) for key in values)
-    offered = {} if first is None or asked else first or dict.fromkeys(list(next_seats)[:1], 1)
-    typed = {}
+def _seats_typed(portal: PortalRequest, next_seats: dict[str, int], first: dict[str, int]) -> dict[str, str]:
+    """`first` is what to offer when nothing was asked for."""
+    values, typed = portal.values, {}
+    offered = {} if any(key.startswith(("seats.", "add")) for key in values) else first
     for product, count in next_seats.items():
-        step = (values.get("add") == product) - (values.get("remove") == product)
-        typed[f"seats.{product}"] = values.get(f"seats.{product}", str(offered.get(product, max(count + step, 0))))
+        least, most = bounds_of(product, portal.resources.policy)
+        if values.get("add") == product and count < most:
+            count = max(count + 1, least)
+        if values.get("remove") == product:
+            count = min(count - 1, most) if count > least else 0
+        typed[f"seats.{product}"] = values.get(f"seats.{product}", str(offered.get(product, count)))
     return typed
+
+
+def _first_seats(products: dict[str, Item], phase: Phase, policy: Policy) -> dict[str, int]:
+    """What a plan includes, and the fewest seats of the first product that it prices. With no plan, of any product."""
+    own = [name for name in products if not phase.plan or name in phase.plan.seats]
+    first, seats = next((name for name in own if not products[name].add_on), None), {}
+    for name in own:
+        prices, (least, most) = products[name].prices.values(), bounds_of(name, policy)
+        included = min(price.included for price in prices)
+        if name == first or included >= least or (products[name].add_on and not any(each.cost(1) for each in prices)):
+            seats[name] = min(max(included, least), most)
+    return seats
 
 
 def _unedited(typed: dict[str, str], seats_seen: str) -> frozenset[str]:
@@ -100,44 +116,113 @@ def _unedited(typed: dict[str, str], seats_seen: str) -> frozenset[str]:
 
 
 def seats_cart(portal: PortalRequest) -> Cart:
+    policy, currency = portal.resources.policy, portal.account.currency
     with portal.reading() as tx:
-        name, subscription = _requested_subscription(tx, portal)
+        name, subscription = requested_subscription(tx, portal)
         live = subscription if subscription and not subscription.status.ended else None
         seen = values_of(tx, portal.account, live, OF_SUBSCRIPTION)
         paused = paused_seats(tx, live) if live and live.status is Status.PAUSED else {}
-    values = portal.values
     # A second click must make the same command as the first, although by then the subscription exists.
-    new = live is None or (portal.request.method == "POST" and values.get("do") == "subscribe")
-    products = products_for(portal.resources.policy, portal.account.currency, None if new else live)
-    next_seats = dict.fromkeys(products, 0) | (live.schedule.next.quantities if live and not new else {})
-    typed = {"subscription": name} | _seats_typed(portal, next_seats, None if live and live.status.running else paused)
-    counts = {product: _count(typed[f"seats.{product}"] or "0", MAX_SEATS) for product in products}
-    seats = {product: count for product, count in counts.items() if count is not None}
-    fields: dict[str, Any] = {"subscription": name, "seats": seats}
-    if live is None or new:
-        cycle = typed["cycle"] = next((each for each in CYCLES if each == values.get("cycle")), cycle_of(1))
-        fields |= {"account": portal.account.id, "cycle": cycle}
-    else:
-        cycle = (live.schedule.current if live.status.running else live.schedule.next).cycle
-    problem = None if seats == counts else f"Enter a whole number of seats, from 0 to {MAX_SEATS:,}."
-    if not (problem or any(seats.values()) or (live and live.status.running and not new)):
-        problem = "Choose at least one seat."
+    if live is None or (portal.request.method == "POST" and portal.values.get("do") == "subscribe"):
+        return _first_purchase(portal, name, seen)
+    schedule, running = live.schedule, live.status.running
+    cycle = (schedule.current if running else schedule.next).cycle
+    products = products_in_cycle(policy, currency, schedule.current, cycle)
+    next_seats = {product: schedule.next.quantities.get(product, 0) for product in products}
+    first = {} if running else paused or _first_seats(products, schedule.next, policy)
+    typed = {"subscription": name} | _seats_typed(portal, next_seats, first)
+    seats, problem = _seats(typed, products, may_be_empty=running)
     return Cart(
         "checkout",
-        "subscribe" if new else "set_seats",
-        fields,
+        "set_seats",
+        {"subscription": name, "seats": seats},
         typed,
-        {"products": products, "next_seats": next_seats, "cycle": cycle},
-        problem if products else "Nothing is on sale in your account's currency.",
-        only_removes=not new and all(count <= products[product].quantity for product, count in seats.items()),
+        {"products": products, "next_seats": next_seats, "cycle": cycle, "offered_cycles": [cycle], "plan": None},
+        problem,
+        only_removes=all(count <= products[product].quantity for product, count in seats.items()),
+        out_of_bounds=_out_of_bounds(seats, products, policy),
         seen=seen,
         unedited=_unedited(typed, (seen | portal.seen)["seats"]),
-        subscription=None if new else live,
+        subscription=live,
     )
+
+
+def _first_purchase(portal: PortalRequest, name: str, seen: dict[str, str]) -> Cart:
+    policy, currency, values = portal.resources.policy, portal.account.currency, portal.values
+    plans, asked = plans_on_sale(policy, currency), values.get("plan")
+    phase = first_phase(asked if asked in plans else None, policy, currency)
+    products = products_for(policy, currency, phase)
+    cycles = cycles_for(policy, currency, some=[phase.plan] if phase.plan else products.values())
+    cycle = next((each for each in cycles if each == values.get("cycle")), cycles[0])
+    next_seats = dict.fromkeys(products, 0)
+    typed = {"subscription": name, "cycle": cycle}
+    typed |= _seats_typed(portal, next_seats, _first_seats(products, phase, policy))
+    typed |= {key: text for key in ("plan", "coupon", "trial") if (text := values.get(key, "").strip()[:200])}
+    seats, problem = _seats(typed, products, may_be_empty=phase.plan is not None)
+    fields = {"subscription": name, "account": portal.account.id, "seats": seats, "cycle": cycle}
+    options = {"plan": phase.plan_id, "coupon": typed.get("coupon"), "trial": typed.get("trial") != "no"}
+    trial = policy.plans[phase.plan.id].trial if phase.plan and not portal.account.has_had_trial else None
+    shown = {"products": products, "next_seats": next_seats, "cycle": cycle, "offered_cycles": cycles}
+    return Cart(
+        "checkout",
+        "subscribe",
+        fields | options,
+        typed,
+        shown | {"plan": phase.plan, "trial": trial},
+        BY_FAULT["plan"] if (asked or plans) and not phase.plan else problem,
+        out_of_bounds=_out_of_bounds(seats, products, policy),
+        seen=seen,
+        unedited=_unedited(typed, (seen | portal.seen)["seats"]),
+    )
+
+
+def _seats(
+    typed: dict[str, str], products: dict[str, Item], *, may_be_empty: bool
+) -> tuple[dict[str, int], str | None]:
+    """The numbers that were typed, and what is wrong with them."""
+    counts = {product: _count(typed[f"seats.{product}"] or "0", MAX_SEATS) for product in products}
+    seats = {product: count for product, count in counts.items() if count is not None}
+    if seats != counts:
+        return seats, f"Enter a whole number of seats, from 0 to {MAX_SEATS:,}."
+    if may_be_empty or any(seats.values()):
+        return seats, None
+    return seats, "Choose at least one seat." if products else "Nothing is on sale in your account's currency."
+
+
+def _out_of_bounds(seats: dict[str, int], products: dict[str, Item], policy: Policy) -> str | None:
+    for product, count in seats.items():
+        least, most = bounds_of(product, policy)
+        if count not in (0, products[product].quantity) and not least <= count <= most:
+            return f"{products[product].name} is sold with {bounds_words(product, policy)}."
+    return None
+
+
+def plan_cart(portal: PortalRequest) -> Cart:
+    policy, plan = portal.resources.policy, portal.values.get("plan", "")[:200]
+    with portal.reading() as tx:
+        subscription = own_subscription(tx, portal)
+        seen = values_of(tx, portal.account, subscription, OF_SUBSCRIPTION)
+    schedule, problem, after = subscription.schedule, None, None
+    if plan not in plans_on_sale(policy, schedule.currency):
+        problem = BY_FAULT["plan"]
+    elif not subscription.status.running:
+        problem = "Only a subscription that is running can change its plan."
+    elif plan == schedule.current.plan_id:
+        # A second click must make the same command as the first, although by then this is its plan.
+        problem = None if portal.values.get("step") == "buy" else "That is already your plan."
+    else:
+        with suppress(Refused):  # The summary says why.
+            after = schedule.change(change_of_plan(plan, schedule, policy))
+    typed = {"subscription": subscription.id, "plan": plan}
+    waits = after is not None and after.current.plan_id != plan
+    shown = {"chosen_phase": after and after.next, "waits": waits}
+    return Cart("plan", "change_plan", dict(typed), typed, shown, problem, waits, seen=seen, subscription=subscription)
 
 
 def credits_cart(portal: PortalRequest) -> Cart | None:
     """A notice's link buys only one package, since the mail may have been forwarded."""
+    if not portal.resources.policy.has_sms:
+        raise not_found()
     offer, currency = portal.resources.policy.credits, portal.account.currency
     if notice := portal.notice:
         with portal.reading() as tx:
@@ -162,18 +247,27 @@ def credits_cart(portal: PortalRequest) -> Cart | None:
 
 
 def restart_cart(portal: PortalRequest) -> Cart | None:
-    """The seats and cycle of the invoice that was never paid, at today's prices. None once it has been bought again."""
+    """What the lapsed trial or the unpaid invoice had, at today's prices. None once it has been bought again."""
     notice = portal.notice
     assert notice
     with portal.reading() as tx:
         ended = latest_subscription(tx.session, str(notice.subscription))
-        lines = tx.row(Invoice, notice.invoices[0]).content.bill.lines
-    if ended is None or ended.serial != notice.subscription_serial:
-        return None
-    seats = {line.product: line.quantity for line in lines if line.kind == "seats"}
-    cycle = ended.schedule.current.cycle
-    fields = {"subscription": ended.id, "account": portal.account.id, "seats": seats, "cycle": cycle}
-    return Cart("restart", "subscribe", fields, {})
+        if ended is None or ended.serial != notice.subscription_serial:
+            return None
+        if notice.invoices:
+            lines = tx.row(Invoice, notice.invoices[0]).content.bill.lines
+            seats = {str(line.product): line.quantity for line in lines if line.kind == "seats"}
+        else:
+            seats = dict(seats_at_end(tx, ended))
+    last = ended.schedule.current
+    fields: dict[str, Any] = {
+        "subscription": ended.id,
+        "account": portal.account.id,
+        "seats": seats,
+        "cycle": last.cycle,
+    }
+    fields |= {"plan": last.plan_id, "trial": False}
+    return Cart("restart", "subscribe", fields, {}, {"after_trial": not notice.invoices})
 
 
 def _count(text: str, most: int) -> int | None:

@@ -1,30 +1,34 @@
-"""Buying seats or credits. The summary is a preview of the same command that the button sends."""
+"""Buying a plan, seats or credits. The summary is a preview of the same command that the button sends."""
 
 import json
 from asyncio import to_thread
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Annotated, Any
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Depends
 from starlette.datastructures import QueryParams
 from starlette.responses import Response
 
+from adapters.formats import money
 from backoffice.reports.overview import lapsing
 from billing.commands.expectations import ADDRESS, OF_SUBSCRIPTION
 from billing.commands.preview import preview
-from duebook.errors import Refused
+from duebook.errors import Code, Refused
 from duebook.money import Money
 from duebook.state import Preview, SubscriptionState
-from rules.cycles import CYCLES, other_cycle
-from web.portal.carts import Cart, credits_cart, restart_cart, seats_cart
+from rules.cycles import cycle_of
+from web.portal.carts import Cart, credits_cart, plan_cart, restart_cart, seats_cart
 from web.portal.details import Details, countries, details_of, save_changes
 from web.portal.messages import customer_message
 from web.portal.outcomes import already_restarted
-from web.portal.paying import choices, pay_with_choice, send_payment
+from web.portal.paying import choices, new_kinds, pay_with_choice, send_payment
 from web.portal.request import ADMINISTRATOR, Administrator, PortalRequest, allow_roles
-from web.portal.theme import html
+from web.portal.shelf import plans_on_sale
+from web.portal.theme import due, html
 
 router = APIRouter()
 _GET_AND_POST = ["GET", "POST"]
@@ -40,11 +44,24 @@ class Summary:
     saving: Money | None = None
     """In a year, by paying annually."""
     problem: str | None = None
+    needs_method: bool = False
+    """The account has no method, and must add one although nothing is charged now."""
+
+    @property
+    def button(self) -> str:
+        if self.total:
+            return f"Pay {money(self.total)}"
+        return "Add a method and confirm" if self.needs_method else "Confirm"
 
 
 @router.api_route("/checkout", methods=_GET_AND_POST)
 async def seats(portal: Administrator) -> Response:
     return await _checkout(portal, seats_cart)
+
+
+@router.api_route("/plan", methods=_GET_AND_POST)
+async def plan(portal: Administrator) -> Response:
+    return await _checkout(portal, plan_cart)
 
 
 @router.api_route("/credits", methods=_GET_AND_POST)
@@ -63,6 +80,9 @@ async def _checkout(portal: PortalRequest, fill: Callable[[PortalRequest], Cart 
             return await to_thread(already_restarted, portal)
         advice = "The balance was topped up after we wrote to you."
         return portal.render("settled", heading="Credits have been added", advice=advice)
+    if portal.request.method == "GET" and _starts_at_the_plans(portal, cart):
+        problem = cart.problem if "plan" in portal.values else None
+        return portal.redirect(f"plans?{urlencode({'subscription': cart.typed['subscription']})}", problem=problem)
     details = await to_thread(details_of, portal) if portal.is_admin else Details({})
     if portal.request.method == "GET" or portal.values.get("step") != "buy":
         return await to_thread(_show, portal, cart, details)
@@ -76,7 +96,15 @@ async def _checkout(portal: PortalRequest, fill: Callable[[PortalRequest], Cart 
     total = portal.values.get("total") or "0"
     paying = bool(total.strip("0."))
     fields = cart.fields | {"at_most": total, "expect": _expected(portal, details, paying=paying) or None}
-    return await (pay_with_choice if paying else send_payment)(portal, cart.do, fields, back=cart.retry_page)
+    send = pay_with_choice if paying or "needs_method" in portal.values else send_payment
+    return await send(portal, cart.do, fields, back=cart.retry_page)
+
+
+def _starts_at_the_plans(portal: PortalRequest, cart: Cart) -> bool:
+    """A first purchase needs a plan. An address with a plan is out of date once there is a subscription."""
+    if cart.page != "checkout" or not plans_on_sale(portal.resources.policy, portal.account.currency):
+        return False
+    return "plan" in portal.values if cart.subscription else not cart.fields["plan"]
 
 
 def _expected(portal: PortalRequest, details: Details, *, paying: bool) -> dict[str, str]:
@@ -109,12 +137,13 @@ def _show(
             cart = seats_cart(replace(portal, values=QueryParams(edits)))
     summary = _summary(portal, cart, details)
     context: dict[str, Any] = {"cart": cart, "summary": summary, "order_digest": _order_digest(cart), "lapsing": {}}
+    context |= cart.shown | {"can_pay": portal.account.can_pay}
     if cart.subscription and summary.preview and isinstance(after := summary.preview.state, SubscriptionState):
         with portal.reading() as tx:
             context["lapsing"] = {} if after.cancel_at else lapsing(tx, cart.subscription, after.next_seats)
     if portal.values.get("step") == "summary":
         return html(portal.request, "summary", **context)
-    context |= {"details": details, "faults": faults or {}, "countries": countries(), **choices(portal), **cart.shown}
+    context |= {"details": details, "faults": faults or {}, "countries": countries(), **choices(portal)}
     return portal.render("checkout", 422 if problem else 200, problem=problem, **context)
 
 
@@ -122,22 +151,42 @@ def _summary(portal: PortalRequest, cart: Cart, details: Details) -> Summary:
     if cart.problem:
         return Summary(problem=cart.problem)
 
-    def ask(**other: str) -> tuple[Preview, Money]:
+    def ask(**other: Any) -> Preview:
         # The address decides the tax, so it counts as it is typed.
         address = {"account": portal.account.id, "address": details.changes.get("address")}
         first = portal.command("update_account", address) if address["address"] else None
-        found = preview(portal.resources, portal.command(cart.do, cart.fields | other), after=first)
-        sums = (Money.parse(quote.total, quote.currency) for quote in found.charged_now)
-        return found, Money.total(sums, portal.account.currency)
+        return preview(portal.resources, portal.command(cart.do, cart.fields | other), after=first)
 
     try:
-        found, total = ask()
-        saving = None
-        if "cycle" in cart.typed:
-            cycle = cart.fields["cycle"]
-            other = other_cycle(cycle)
-            by_months = {CYCLES[cycle].months: total, CYCLES[other].months: ask(cycle=other)[1]}
-            saving = by_months[1].times(12) - by_months[12]
+        found, needs_method = _with_any_method(portal, ask)
     except Refused as refused:
-        return Summary(problem=customer_message(refused))
-    return Summary(found, total, saving if saving and saving.minor > 0 else None)
+        words = cart.out_of_bounds if refused.about == "quantity" else None
+        return Summary(problem=words or customer_message(refused))
+    total = Money.total(map(due, found.charged_now), portal.account.currency)
+    return Summary(found, total, _saving(cart, found, ask), needs_method=needs_method)
+
+
+def _with_any_method(portal: PortalRequest, ask: Callable[..., Preview]) -> tuple[Preview, bool]:
+    """Also whether it took one that is yet to be entered. A preview reaches no gateway, so a stand-in will do."""
+    try:
+        return ask(), False
+    except Refused as refused:
+        gateway = next(iter(new_kinds(portal).values()), None)
+        if refused.code is not Code.NO_PAYMENT_METHOD or portal.account.can_pay or gateway is None:
+            raise
+    return ask(method={"id": "preview", "token": "preview", "gateway": gateway}), True
+
+
+def _saving(cart: Cart, found: Preview, ask: Callable[..., Preview]) -> Money | None:
+    """A trial or a coupon would distort it, so they are left out."""
+
+    def first_total(months: int) -> Money:
+        same = cart.fields["cycle"] == cycle_of(months) and not cart.fields["coupon"] and found.charged_now
+        quote = (same or ask(cycle=cycle_of(months), coupon=None, trial=False).charged_now)[0]
+        return Money.parse(quote.total, quote.currency)
+
+    if "cycle" in cart.typed:
+        with suppress(Refused):  # It is not sold in both cycles.
+            saving = first_total(1).times(12) - first_total(12)
+            return saving if saving.minor > 0 else None
+    return None

@@ -1,4 +1,4 @@
-"""Paying an open invoice, and looking at the next one. A notice's link sees only the invoices of that notice."""
+"""Paying an open invoice. A notice's link sees only the invoices of that notice."""
 
 from asyncio import to_thread
 from typing import Annotated
@@ -8,9 +8,7 @@ from fastapi import APIRouter, Depends
 from starlette.responses import Response
 
 from backoffice.reports.overview import OpenCharge, debts_of
-from billing.commands.preview import next_invoice
 from models.invoices import Invoice
-from models.subscriptions import Subscription
 from web.portal.outcomes import ask_gateway_now, waiting
 from web.portal.paying import choices, pay_with_choice
 from web.portal.request import ADMINISTRATOR, PortalRequest, allow_roles
@@ -78,15 +76,3 @@ async def pay(portal: Debtor) -> Response:
         "at_most": portal.values.get("total") or "0",
     }
     return await pay_with_choice(portal, "pay_invoice", fields, back=f"pay?{urlencode({'invoice': invoice.number})}")
-
-
-@router.get("/renewal")
-def renewal(portal: Annotated[PortalRequest, Depends(allow_roles("renewal"))]) -> Response:
-    notice = portal.notice
-    assert notice
-    with portal.reading() as tx:
-        quote = next_invoice(tx, tx.row(Subscription, notice.subscription_serial))
-    if quote is None or quote.at != notice.facts.bills_at:
-        advice = "That billing date has passed, or the subscription will no longer renew on it."
-        return portal.render("settled", heading="This renewal is no longer ahead", advice=advice)
-    return portal.render("renewal", quote=quote)

@@ -8,7 +8,7 @@ from duebook.fields import FIRST_YEAR, LAST_YEAR
 _BY_CODE = {
     Code.PAYMENT_DECLINED: "The payment was declined, and you were not charged. Please try another payment method.",
     Code.NO_PAYMENT_METHOD: "That payment method cannot be used just now. Please add another.",
-    Code.PAYMENT_OVERDUE: "A payment is overdue. Please pay it before you add seats.",
+    Code.PAYMENT_OVERDUE: "A payment is overdue. Please pay it before you add seats or upgrade.",
     Code.PAYMENT_PENDING: "An earlier payment is still being confirmed. Please try again once it has been.",
     Code.ON_HOLD: "Payments are paused for the moment, and you were not charged. Please try again later.",
     Code.NO_FREE_SEAT: "Every seat is taken. Add a seat, or unassign someone first.",
@@ -16,6 +16,7 @@ _BY_CODE = {
     Code.LAST_FAILURE_RECIPIENT: "Someone must hear of failed payments. Turn that on for another contact first.",
     Code.KEY_CONFLICT: "That form had already been sent. Please check this page, and try again if you need to.",
     Code.ALREADY_EXISTS: "You already have this subscription.",
+    Code.SELLER_ONLY: "Only we can arrange that for you. Please write to us.",
     Code.ENDED: "This subscription has ended.",
     Code.NOT_FOUND: "That is no longer there. Please check this page and try again.",
     Code.NOT_ADMIN: "Only an administrator can do that.",
@@ -30,6 +31,11 @@ BY_FAULT = {
     "total": "That is more than one invoice can hold. Please order less, or write to us.",
     "additions": "No more seats can be added until your next billing date.",
     "product": "That product is no longer on sale.",
+    "plan": "That plan is not on sale. Please choose another.",
+    "cycle": "Part of that is not sold in this billing cycle. Please choose another cycle, or other seats.",
+    "quantity": "That number of seats is not sold. Please check the limits beside each product.",
+    "seats": "A trial needs at least one seat. To end it, cancel the subscription.",
+    "coupon": "Enter the coupon's code.",
     "method": "Choose a payment method.",
     "methods": f"You can keep at most {MAX_METHODS} payment methods. Please remove one first.",
     "contacts": f"You can have at most {MAX_CONTACTS} contacts. Please remove one first.",
@@ -52,6 +58,7 @@ class CustomerRefusal(Refused):
 
 def customer_message(refused: Refused) -> str:
     """Any other refusal's own message is for the seller, and is never shown."""
-    if isinstance(refused, CustomerRefusal):
+    # A coupon's refusal names only its code and its terms, and a customer needs to know which of them is not met.
+    if isinstance(refused, CustomerRefusal) or refused.code is Code.COUPON_REFUSED:
         return refused.message
     return _BY_CODE.get(refused.code) or BY_FAULT.get(refused.about or "", _OUR_FAULT)

@@ -3,6 +3,7 @@
 from fastapi import APIRouter
 from starlette.responses import Response
 
+from backoffice.reports.overview import has_fee_invoice
 from billing.commands.expectations import choices_of
 from models.accounts import contacts_of
 from web.portal.request import Administrator, redirect_gets
@@ -15,7 +16,8 @@ router = APIRouter()
 def notifications(portal: Administrator) -> Response:
     with portal.reading() as tx:
         contacts = contacts_of(tx.session, portal.account.id)
-    return portal.render("notifications", contacts=contacts, choices_of=choices_of, groups=GROUPS)
+        has_fees = tx.policy.examples or has_fee_invoice(tx, portal.account)
+    return portal.render("notifications", contacts=contacts, has_fees=has_fees, choices_of=choices_of, groups=GROUPS)
 
 
 @router.post("/contacts/add")

@@ -16,7 +16,6 @@ from billing.payments.authentication import ask_now, authentication_url, can_giv
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
 from duebook.errors import Code, Refused, Unavailable
-from duebook.money import Money
 from duebook.state import Status
 from models.feed import Result
 from models.payments import Round, charges_in
@@ -25,6 +24,7 @@ from rules.calendar import months_until
 from rules.cycles import CYCLES, cycle_of
 from web.portal.messages import customer_message
 from web.portal.request import ADMINISTRATOR, PortalRequest, allow_roles, not_found
+from web.portal.theme import due
 
 router = APIRouter()
 Payer = Annotated[PortalRequest, Depends(allow_roles(ADMINISTRATOR, "pay", "credits", "restart"))]
@@ -131,12 +131,18 @@ def _page_to_try_again(tx: Transaction, portal: PortalRequest, round_: Round) ->
         asked = {"package": count} if count in tx.policy.credits.packages else {"package": "bulk", "credits": count}
     elif not portal.is_admin:
         return portal.home
+    elif order.change and order.change.plan and order.change.plan.plan:
+        page, asked = "plan", {"subscription": round_.subscription, "plan": order.change.plan.plan.id}
     else:
         bill = order.content.bill
         months = months_until(bill.period_start, bill.period_end) if bill.period_start and bill.period_end else None
         page, asked = "checkout", {"subscription": round_.subscription, "cycle": cycle_of(months or 1)}
         seats = order.change.seats if order.change else {}
         asked |= {f"seats.{product}": item.quantity for product, item in seats.items()}
+        if plan := next((line.plan for line in bill.lines if line.kind == "plan"), None):
+            asked |= {"plan": plan, "trial": "no"}
+        if order.discount:
+            asked["coupon"] = order.discount.coupon
     return f"{page}?{urlencode(asked)}"
 
 
@@ -164,7 +170,9 @@ def already_restarted(portal: PortalRequest) -> Response:
 
 
 @router.get("/changed")
-def method_changed(portal: Annotated[PortalRequest, Depends(allow_roles(ADMINISTRATOR, "card"))]) -> Response:
+def method_changed(
+    portal: Annotated[PortalRequest, Depends(allow_roles(ADMINISTRATOR, "card", "renewal"))],
+) -> Response:
     """After `add_method` or `make_primary`, which succeed whatever becomes of the charges that they trigger."""
     after, added = portal.values.get("after", ""), "added" in portal.values
     with portal.reading() as tx:
@@ -185,7 +193,7 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
     with portal.reading() as tx:
         if (subscription := latest_subscription(tx.session, name)) is None:
             raise not_found()
-        quote = next_invoice(tx, subscription)
+        quote, can_pay = next_invoice(tx, subscription), tx.account(subscription.account).can_pay
     schedule, status = subscription.schedule, subscription.status
     billed = CYCLES[schedule.next.cycle].adverb
     match status:
@@ -201,10 +209,19 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
             subject = "Your subscription"
         case _:
             assert_never(status)
-    end, total = day(schedule.period.end), money(Money.parse(quote.total, quote.currency)) if quote else None
-    if schedule.will_renew:
-        plan = f"renews on {end} for {total}, and will be billed {billed}."
+    end, total = day(schedule.period.end), due(quote) if quote else None
+    if not schedule.will_renew:
+        owed = f" We will then charge the {money(total)} that is still owed." if total else ""
+        return f"{subject} {'ends' if schedule.cancelling else 'pauses'} on {end}.{owed}"
+    assert total is not None
+    if not schedule.trial:
+        future = f"{subject} renews on {end} for {money(total)}, and will be billed {billed}."
+    elif total and not can_pay:
+        future = f"Your trial ends on {end}. Add a payment method by then to go on, for {money(total)}."
     else:
-        plan = f"{'ends' if schedule.cancelling else 'pauses'} on {end}."
-        plan += f" We will then charge the {total} that is still owed." if total else ""
-    return f"{subject} {plan}"
+        future = f"Your trial ends on {end}. You then pay {money(total)}, and will be billed {billed}."
+    plan = schedule.next.plan
+    if plan is None:
+        return future
+    when = "is" if plan.id == schedule.current.plan_id else f"changes on {end} to"
+    return f"Your plan {when} {plan.name}. {future}"

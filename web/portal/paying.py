@@ -24,7 +24,9 @@ from web.portal.theme import send_to
 router = APIRouter()
 MAX_OPEN_SETUPS = 4
 """How many tabs can be at a gateway at once. Each has a cookie, and proxies limit their size in all."""
-BackFromGateway = Annotated[PortalRequest, Depends(allow_roles(ADMINISTRATOR, "pay", "credits", "restart", "card"))]
+BackFromGateway = Annotated[
+    PortalRequest, Depends(allow_roles(ADMINISTRATOR, "pay", "credits", "restart", "card", "renewal"))
+]
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,6 @@ async def send_payment(
         return portal.redirect(back)
     if round_ is None:
         plan = await to_thread(describe_plan, portal, fields["subscription"])
-        return portal.redirect(portal.home, done=f"Your seats were updated. {plan}")
+        return portal.redirect(portal.home, done=f"Your seats were updated. {plan}" if name == "set_seats" else plan)
     bank = await to_thread(bank_page, portal, round_)
     return send_to(portal.request, bank or portal.url("payment", of=target, key=key))

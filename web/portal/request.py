@@ -30,6 +30,7 @@ from models.accounts import Account
 from models.outbox import Notice
 from web.portal.errors import AccessDenied, deny_guess
 from web.portal.messages import CustomerRefusal, customer_message
+from web.portal.shelf import plans_on_sale
 from web.portal.stale import what_changed
 from web.portal.theme import html, public_url, root_of
 from web.services import Services
@@ -79,6 +80,11 @@ class PortalRequest:
     @property
     def home(self) -> str:
         return "seats" if self.is_admin else self.role
+
+    @property
+    def shows_sms(self) -> bool:
+        """An account can still spend its credits after the seller has stopped selling them."""
+        return self.resources.policy.has_sms or self.account.sms_credits > 0
 
     @property
     def csrf_token(self) -> str:
@@ -188,10 +194,11 @@ class PortalRequest:
         frame["typed"] = typed = self.signed_cookie("typed") or {}
         with self.reading() as tx:
             account = tx.account(self.account.id)  # This request may have changed it since its link was checked.
+            frame["now"], frame["sells_plans"] = tx.now, bool(plans_on_sale(tx.policy, account.currency))
             frame["undecided"] = undecided_payments(tx, account, self.notice)
             if self.is_admin:
                 frame["failed"] = [debt for debt in debts_of(tx, account) if debt.failed]
-                frame["credit_alert"] = credit_alert(tx, account)
+                frame["credit_alert"] = credit_alert(tx, account) if tx.policy.has_sms else None
         response = html(self.request, template, status, portal=self, account=account, **frame | context)
         self._set_cookie(response, "link", self.token, COOKIE_SECONDS)
         if done or noted:

@@ -9,13 +9,16 @@ from starlette.responses import Response
 from backoffice.reports.overview import lapsing, paused_seats, seat_holders, subscriptions_of
 from billing.commands.expectations import OF_SUBSCRIPTION, holder_like, values_of
 from billing.commands.preview import next_invoice, preview
+from billing.transaction import Transaction
 from duebook.errors import Refused
+from duebook.money import Money
 from models.subscriptions import Subscription
 from rules.cycles import CYCLES
-from web.portal.carts import own_subscription, products_for
+from web.portal.carts import own_subscription
 from web.portal.messages import customer_message
 from web.portal.outcomes import describe_plan
 from web.portal.request import Administrator, PortalRequest, not_found, redirect_gets
+from web.portal.shelf import cycles_for, first_phase, products_for, products_in_cycle
 
 router = APIRouter()
 SUBSCRIPTIONS_A_PAGE = 10
@@ -28,23 +31,30 @@ def seats(portal: Administrator) -> Response:
     with portal.reading() as tx:
         skip = (portal.page_number - 1) * SUBSCRIPTIONS_A_PAGE
         found = subscriptions_of(tx, portal.account, skip=skip, limit=SUBSCRIPTIONS_A_PAGE + 1)
-        cards = [
-            {
-                "subscription": each,
-                "products": products_for(policy, currency, each),
-                "seated": {
-                    product: seat_holders(tx, each, product, limit=USERS_SHOWN)
-                    for product in each.schedule.current.quantities
-                },
-                "next": next_invoice(tx, each),
-                "seen": values_of(tx, portal.account, each, OF_SUBSCRIPTION),
-                "lapsing": lapsing(tx, each, each.schedule.next.quantities) if each.schedule.will_renew else {},
-                "paused": {} if each.schedule.next.quantities or each.status.ended else paused_seats(tx, each),
-            }
-            for each in found[:SUBSCRIPTIONS_A_PAGE]
-        ]
-    more = len(found) > SUBSCRIPTIONS_A_PAGE
-    return portal.render("seats", cards=cards, more=more, catalogue=products_for(policy, currency, None))
+        cards = [_card(tx, portal, each) for each in found[:SUBSCRIPTIONS_A_PAGE]]
+    catalogue = products_for(policy, currency, first_phase(None, policy, currency))
+    shown = {"catalogue": catalogue, "offered_cycles": cycles_for(policy, currency)}
+    balance = Money(portal.account.balance, currency)
+    return portal.render("seats", cards=cards, balance=balance, more=len(found) > SUBSCRIPTIONS_A_PAGE, **shown)
+
+
+def _card(tx: Transaction, portal: PortalRequest, subscription: Subscription) -> dict[str, Any]:
+    schedule, status = subscription.schedule, subscription.status
+    cycle = (schedule.current if status.running else schedule.next).cycle
+    billed = [priced for priced, _ in schedule.next.billed]
+    return {
+        "subscription": subscription,
+        "cycle": cycle,
+        "other_cycles": [each for each in cycles_for(tx.policy, schedule.currency, every=billed) if each != cycle],
+        "products": products_in_cycle(tx.policy, schedule.currency, schedule.current, cycle),
+        "seated": {
+            name: seat_holders(tx, subscription, name, limit=USERS_SHOWN) for name in schedule.current.quantities
+        },
+        "next": next_invoice(tx, subscription),
+        "seen": values_of(tx, portal.account, subscription, OF_SUBSCRIPTION),
+        "lapsing": lapsing(tx, subscription, schedule.next.quantities) if schedule.will_renew else {},
+        "paused": {} if schedule.next.billed or status.ended else paused_seats(tx, subscription),
+    }
 
 
 def _subscription(portal: PortalRequest) -> Subscription:
@@ -76,6 +86,10 @@ def _holder(portal: PortalRequest, subscription: Subscription, product: str, use
 redirect_gets(router, "seats", "/assign")
 
 
+def _coupon(portal: PortalRequest) -> str:
+    return portal.values.get("coupon", "").strip()[:200]
+
+
 def _change(portal: PortalRequest, subscription: Subscription, to: str) -> tuple[str, dict[str, Any]]:
     """The command and its fields."""
     with portal.reading() as tx:
@@ -87,6 +101,8 @@ def _change(portal: PortalRequest, subscription: Subscription, to: str) -> tuple
         "resume": ("set_seats", {"seats": paused or none, "at_most": 0}),
         "cancel": ("cancel", {}),
         "uncancel": ("uncancel", {}),
+        "keep-plan": ("change_plan", {"take_back": True, "at_most": 0}),
+        "coupon": ("apply_coupon", {"coupon": _coupon(portal)}),
     }
     if to not in changes:
         raise not_found()
@@ -96,16 +112,21 @@ def _change(portal: PortalRequest, subscription: Subscription, to: str) -> tuple
 
 @router.get("/change")
 def confirm_change(portal: Administrator) -> Response:
-    if (to := portal.values.get("to")) in (None, "resume", "uncancel"):
+    if (to := portal.values.get("to")) in (None, "resume", "uncancel", "keep-plan"):
         return portal.redirect("seats")
     # Read before the preview, so that a change in between makes the form stale.
     with portal.reading() as tx:
         subscription = own_subscription(tx, portal)
         seen, losses = values_of(tx, portal.account, subscription, OF_SUBSCRIPTION), lapsing(tx, subscription, {})
+    if to == "pause" and subscription.schedule.next.plan:
+        return portal.redirect("seats", problem="A subscription with a plan cannot be paused.")
     try:
         after = preview(portal.resources, portal.command(*_change(portal, subscription, str(to))))
     except Refused as refused:
-        return portal.redirect("seats", problem=customer_message(refused))
+        response = portal.redirect("seats", problem=customer_message(refused))
+        if to == "coupon":
+            portal.set_signed_cookie(response, "typed", {f"coupon {subscription.id}": _coupon(portal)}, seconds=60)
+        return response
     return portal.render("change", subscription=subscription, to=to, after=after, seen=seen, lapsing=losses)
 
 

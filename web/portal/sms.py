@@ -10,7 +10,7 @@ from backoffice.reports.sms_log import HEADER, SmsFilter, SmsPage, export_sms, r
 from duebook.errors import Code, Refused
 from web.downloads import spreadsheet_download
 from web.portal.messages import customer_message
-from web.portal.request import Administrator, PortalRequest
+from web.portal.request import Administrator, PortalRequest, not_found
 
 router = APIRouter()
 _FILTERS = ("since", "until", "number")
@@ -26,6 +26,8 @@ def _filter(portal: PortalRequest) -> SmsFilter:
 
 @router.get("/sms")
 def log(portal: Administrator) -> Response:
+    if not portal.shows_sms:
+        raise not_found()
     context = {"header": HEADER, "asked": {name: portal.values.get(name, "") for name in _FILTERS}}
     try:
         found = read_sms(portal.resources, portal.account.id, _filter(portal), cursor=portal.values.get("cursor"))
@@ -36,6 +38,8 @@ def log(portal: Administrator) -> Response:
 
 @router.get("/sms/export")
 def export(portal: Administrator) -> Response:
+    if not portal.shows_sms:
+        raise not_found()
     kind: Format = "csv" if portal.values.get("as") == "csv" else "xlsx"
     return spreadsheet_download(
         "sms-log", kind, lambda file: export_sms(portal.resources, portal.account.id, _filter(portal), file, kind)

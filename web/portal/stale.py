@@ -29,7 +29,7 @@ _LABELS = {
     "address.country": "The country",
 }
 _SWITCHES = {"auto_pay": "Auto pay", "consolidate": "One charge a month"}
-_STATUSES = {"": "has ended", "pending": "now waits for its first payment"}
+_STATUSES = {"": "has ended", "pending": "now waits for its first payment", "trialing": "is now in a trial"}
 
 
 def what_changed(tx: Transaction, account: Account, subscription: str | None, seen: Mapping[str, str]) -> str | None:
@@ -41,8 +41,10 @@ def what_changed(tx: Transaction, account: Account, subscription: str | None, se
             return "What we wrote to you about has been seen to since, so nothing was changed or charged."
     if changed.get("status") == "":
         changed = {"status": ""}
-    elif changed.keys() & {"status", "seats", "next_cycle", "cancelling"}:
+    elif changed.keys() & {"status", "seats", "plan", "next_plan", "next_cycle", "discount", "cancelling"}:
         changed.pop("next_invoice", None)
+    if "plan" in changed and changed["plan"] == changed.get("next_plan"):
+        del changed["next_plan"]
     if not changed:
         return None
     changes = " ".join(_sentence(tx, account, subscription, name, seen[name], now) for name, now in changed.items())
@@ -84,6 +86,12 @@ def _plan(tx: Transaction, account: Account, subscription: str | None, name: str
     if name == "seats":
         held = (f"{each.quantity:,} × {each.name}" for each in found.schedule.next.items.values() if each.quantity)
         return f"Your seats are now set to {', '.join(held) or 'none'}."
+    if name in ("plan", "next_plan"):
+        plan = (found.schedule.current if name == "plan" else found.schedule.next).plan
+        which = "Your plan" if name == "plan" else "Your plan for the next period"
+        return f"{which} is now {plan.name if plan else 'none'}."
+    if name == "discount":
+        return "Your discount has changed." if now else "You no longer have a discount."
     if name == "next_cycle":
         return f"Your next period is now {now or 'not billed'}."
     if name == "cancelling":

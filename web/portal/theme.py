@@ -1,9 +1,12 @@
 """Templates, the style sheet and the script, in the seller's colour and with its logo."""
 
 import secrets
-from functools import lru_cache
+from datetime import timedelta
+from decimal import Decimal
+from functools import lru_cache, partial
 from hashlib import sha256
 from importlib.resources import files
+from math import ceil
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -16,8 +19,11 @@ from adapters.templates.brand import ink_on, read_colour, read_logo
 from billing.commands.preview import quote
 from billing.resources import ActivePolicy
 from duebook.money import Money
-from rules.cycles import CYCLES, other_cycle
+from duebook.state import Quote
+from rules.cycles import CYCLES
 from rules.documents import UnitPrice
+from rules.price_forms import unit_price
+from web.portal import shelf
 
 asset_router = APIRouter()
 _FOR_A_YEAR = {"Cache-Control": "public, max-age=31536000, immutable"}
@@ -49,9 +55,15 @@ class Theme:
             lstrip_blocks=True,
             auto_reload=False,
         )
-        self.jinja.filters |= {name: getattr(formats, name) for name in ("number", "day", "moment", "period")}
-        self.jinja.filters |= {"money": Money.parse, "quoted": quote}
-        self.jinja.globals |= {"seller": seller, "cycles": CYCLES, "other_cycle": other_cycle}
+        self.jinja.filters |= {
+            name: getattr(formats, name) for name in ("number", "day", "moment", "period", "percent")
+        }
+        self.jinja.filters |= {"money": Money.parse, "quoted": quote, "due": due, "days": _days}
+        self.jinja.filters["unit_price"] = lambda text, currency: unit_price(Decimal(text), currency)
+        self.jinja.globals |= {"seller": seller, "policy": active.policy, "cycles": CYCLES}
+        self.jinja.globals |= {"price_words": shelf.price_words, "new_prices": shelf.new_prices}
+        for name in ("bounds_of", "bounds_words", "feature_name"):
+            self.jinja.globals[name] = partial(getattr(shelf, name), policy=active.policy)
         asset_version = sha256(b"".join(data for data, _ in self.assets.values())).hexdigest()[:12]
         self.jinja.globals |= {"asset_version": asset_version, "new_key": lambda: secrets.token_hex(12)}
 
@@ -72,6 +84,17 @@ _ICON = (
 
 def _printable(value: object) -> object:
     return "" if value is None else formats.money(value) if isinstance(value, UnitPrice) else value
+
+
+def due(quoted: Quote) -> Money:
+    """What is charged for it, after the account's balance."""
+    return Money.parse(quoted.due or quoted.total, quoted.currency)
+
+
+def _days(span: timedelta) -> str:
+    """A day that has begun counts."""
+    count = max(ceil(span / timedelta(days=1)), 0)
+    return f"{count:,} day{'s' * (count != 1)}"
 
 
 def public_url(request: Request) -> str:

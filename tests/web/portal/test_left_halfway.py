@@ -23,7 +23,7 @@ async def test_an_order_left_at_the_bank_is_given_up_and_paid_another_way(site, 
     await site.story.open_account(method=card(token="authenticate"), **BUSINESS)
     await page.goto(site.link("checkout"))
     await page.get_by_label("Scheduled meetings seat").fill("3")
-    await page.get_by_label("Switch to annual").check()
+    await page.get_by_label("Annual").check()
     await press(page, "Pay $388.80")
     await sees(page, "3-D Secure check")
     bank = page.url

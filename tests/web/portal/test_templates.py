@@ -17,13 +17,14 @@ from models.invoices import Invoice
 from models.payments import Attempt, Round
 from models.subscriptions import Subscription
 from rules.billing_schedule import BillingSchedule
-from rules.phases import Item
+from rules.phases import HeldPlan, Item, Phase
 from rules.policy import Policy
 from web.portal.carts import Cart
 from web.portal.checkout import Summary
 from web.portal.details import Details
 from web.portal.paying import Overdue
 from web.portal.request import PortalRequest
+from web.portal.shelf import NewPrice
 
 TEMPLATES = {file.name: file.read_text() for file in (files("web.portal") / "templates").iterdir()}
 VARIABLES = {
@@ -32,6 +33,7 @@ VARIABLES = {
     **{"subscription": Subscription, "schedule": BillingSchedule, "held": Item, "status": Status, "each": LapsingSeats},
     **{"cart": Cart, "summary": Summary, "after": Preview, "quote": Quote, "line": QuoteLine},
     **{"invoice": Invoice, "first": Invoice, "debt": OpenCharge, "other": OpenCharge, "overdue": Overdue},
+    **{"policy": Policy, "plan": HeldPlan, "priced": Item, "phase": Phase, "chosen_phase": Phase, "new": NewPrice},
     **{"round": Round, "attempt": Attempt, "charge": Charge, "row": HistoryRow, "log": SmsPage, "sms": LoggedSms},
 }
 

@@ -42,8 +42,8 @@ function keepNeighbours() {
 
 function follow(form) {
   const [update, buy, saving] = ["update", "buy", "saving"].map((id) => document.getElementById(id));
-  const priced = /^(seats\..*|cycle|package|credits|country|state)$/;
-  const ordered = /^(seats\..*|cycle|package|credits|method)$/;
+  const priced = /^(seats\..*|cycle|trial|coupon|package|credits|country|state)$/;
+  const ordered = /^(seats\..*|cycle|trial|coupon|package|credits|method)$/;
   let asked = 0;
   let timer;
 
@@ -75,25 +75,26 @@ function follow(form) {
     }
   }
 
-  function ask() {
+  function ask(delay = 150) {
     form.setAttribute("aria-busy", "true");
     buy.disabled = true;
     clearTimeout(timer);
-    timer = setTimeout(refresh, 150, ++asked);
+    timer = setTimeout(refresh, delay, ++asked);
   }
 
   // The order goes into the address, so that Back and Reload get its form and its summary from the server.
   function keepInAddress(...fields) {
     const place = new URL(location.href);
     if (form.elements.subscription) place.searchParams.set("subscription", form.elements.subscription.value);
-    for (const { name, value } of fields) place.searchParams.set(name, value);
+    for (const { name, value, type, checked } of fields) place.searchParams.set(name, type === "checkbox" && !checked ? "0" : value);
     history.replaceState(null, "", place);
   }
 
   form.addEventListener("input", ({ target }) => {
     if (target.name === "credits") document.getElementById("bulk").checked = true;
     if (ordered.test(target.name)) keepInAddress(target, ...form.querySelectorAll("#bulk:checked"));
-    if (priced.test(target.name)) ask();
+    // Half a coupon's code would be refused, so it gets time to be typed.
+    if (priced.test(target.name)) ask(target.name === "coupon" ? 700 : undefined);
   });
   // A browser puts an address back by itself, and may bring back a whole page that has grown old.
   addEventListener("pageshow", ({ persisted }) => {
