@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 from inspect import Parameter, Signature
+from pathlib import Path
 from typing import Annotated, Any
 from uuid import uuid4
 
@@ -10,16 +11,22 @@ import typer
 
 from adapters import formats
 from cli.connections import open_client, open_resources, run, wait_for_workers
-from cli.flags import command_from, flags_of
-from cli.output import AsJson, note, print_json, say
+from cli.flags import Flag, command_from, flags_of
+from cli.output import AsJson, note, option, print_json, say
 from cli.views import print_preview, print_state, print_steps
-from duebook.commands import COMMANDS, Command, Refund, SetPrice
+from duebook.commands import COMMANDS, AddCharge, AdjustCredits, Command, RecordSms, Refund, Reprice, SetPrice
 from duebook.errors import BadInput, Refused, Unavailable
 from duebook.state import Answer, SubscriptionState, Upcoming
 
 _Preview = Annotated[bool, typer.Option("--preview", help="Show what it would cost, and change nothing.")]
 _NoWait = Annotated[bool, typer.Option("--no-wait", help="Send it as a signal, which needs no running worker.")]
 _INVOICE_BECOMES = {"record_payment": " is paid", "void_invoice": " is void"}
+_REPRICING_ALL = {
+    "all": Annotated[bool | None, typer.Option("--all", help="Every subscription. It is safe to run again.")],
+    "plan": Annotated[str | None, option("ID", "With --all: only subscriptions that have this plan.", "--plan")],
+    "product": Annotated[str | None, option("ID", "With --all: only those with seats of this product.", "--product")],
+    "proposed": Annotated[Path | None, option("FILE", "With --all --preview: a billing.toml to try.", "--proposed")],
+}
 
 
 def register(app: typer.Typer, name: str) -> None:
@@ -29,6 +36,8 @@ def register(app: typer.Typer, name: str) -> None:
     def subcommand(named: str | None, preview: bool, no_wait: bool, as_json: bool, **given: Any) -> None:
         if preview and no_wait:
             raise BadInput("--preview sends nothing, so it cannot go with --no-wait.")
+        if kind is Reprice and any(given[name] not in (None, False) for name in _REPRICING_ALL):
+            _reprice_all(flags, given | {"named": named, "no_wait": no_wait}, preview, as_json)
         command = command_from(kind, flags, _with_target(kind, named, given))
         try:
             if preview:
@@ -44,6 +53,10 @@ def register(app: typer.Typer, name: str) -> None:
     parameters = [
         Parameter("named", Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, argument]),
         *(flag.parameter for flag in flags),
+        *(
+            Parameter(flag, Parameter.KEYWORD_ONLY, default=None, annotation=shape)
+            for flag, shape in (_REPRICING_ALL.items() if kind is Reprice else ())
+        ),
         *(
             Parameter(switch, Parameter.KEYWORD_ONLY, default=False, annotation=shape)
             for switch, shape in (("preview", _Preview), ("no_wait", _NoWait), ("as_json", AsJson))
@@ -72,12 +85,35 @@ def _with_target(kind: type[Command], named: str | None, given: dict[str, Any]) 
     return given
 
 
+def _reprice_all(flags: list[Flag], given: dict[str, Any], preview: bool, as_json: bool) -> None:
+    from cli.reprice import Selection, preview_all, reprice_all
+
+    if not given["all"]:
+        raise BadInput("--plan, --product and --proposed go with --all.")
+    if any(given[name] for name in ("named", "subscription", "key", "by", "no_wait")):
+        raise BadInput("--all cannot go with a subscription, --key, --by or --no-wait.")
+    selection = Selection(given["plan"], given["product"])
+    if preview:
+        preview_all(selection, given["proposed"], as_json)
+    elif given["proposed"]:
+        raise BadInput("--proposed goes with --preview. To charge its prices, first run `duebook policy use FILE`.")
+    else:
+        reprice_all(selection, command_from(Reprice, flags, given | {"subscription": "each"}).payload(), as_json)
+
+
 def _preview(command: Command, as_json: bool) -> None:
     from billing.commands.preview import preview
 
     with open_resources(create=True) as resources:
         seen = preview(resources, command)
-    (print_json if as_json else print_preview)(seen)
+        if isinstance(command, Reprice) and not as_json:
+            from cli.reprice import print_new_cost
+
+            print_new_cost(resources, command.subscription)
+    if as_json:
+        print_json(seen)
+        return
+    print_preview(seen)
 
 
 def _send(command: Command, no_wait: bool, as_json: bool) -> None:
@@ -89,10 +125,10 @@ def _send(command: Command, no_wait: bool, as_json: bool) -> None:
     else:
         pending = ("Pending: the gateway has not decided yet. Duebook keeps asking it.", "warn")
         say(pending if answer.outcome == "pending" else ("Done.", "good"), *_invoice(command, answer))
-        if isinstance(command, SetPrice) and isinstance(answer.state, SubscriptionState):
-            say(_new_price(command, answer.state))
+        if isinstance(answer.state, SubscriptionState) and (effect := _effect(command, answer.state)):
+            say(effect)
         if answer.state:
-            print_state(answer.state)
+            print_state(answer.state, sms=isinstance(command, AdjustCredits | RecordSms))
         if isinstance(answer.state, SubscriptionState) and answer.state.status.overdue:
             _print_deadlines(answer.state.subscription)
 
@@ -104,9 +140,25 @@ def _invoice(command: Command, answer: Answer) -> list[str]:
     return [f"Invoice {answer.invoice}{_INVOICE_BECOMES.get(command.do, '')}."] if answer.invoice else []
 
 
+def _effect(command: Command, state: SubscriptionState) -> str | None:
+    """What a command did that its subscription's state does not show."""
+    match command:
+        case SetPrice():
+            return _new_price(command, state)
+        case AddCharge():
+            return f"{formats.cash(f'{command.amount:f}', state.currency)} waits for the next invoice."
+        case Reprice():
+            return f"`duebook explain {state.subscription}` shows any new cost and its date."
+    return None
+
+
 def _new_price(command: SetPrice, state: SubscriptionState) -> str:
-    cycle, price = command.cycle or state.cycle, formats.cash(f"{command.price:f}", state.currency)
-    text = f"From the next renewal, the {cycle} price of a {command.product} seat is {price}."
+    from rules.price_forms import price_of
+
+    cycle, price = command.cycle or state.cycle, price_of(command.price, state.currency)
+    words = formats.money(price.unit_price) if price.is_plain else f"{price.in_words()} ({state.currency})"
+    what = f"base fee of plan {command.plan}" if command.plan else f"price of a {command.product} seat"
+    text = f"From the {'end of the trial' if state.trial_end else 'next renewal'}, the {cycle} {what} is {words}."
     return text if cycle == state.next_cycle else f"{text} That renewal is {state.next_cycle}, so it does not use it."
 
 

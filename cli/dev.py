@@ -4,6 +4,7 @@ import os
 import shlex
 import sys
 from contextlib import suppress
+from decimal import Decimal
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,6 +16,7 @@ from cli.embedded import duebook_program, pause_while_up, subscriptions_page
 from cli.output import print_facts, say
 from cli.production import warn_of_low_prices, warn_of_weak_link_secret
 from duebook.errors import BadInput
+from duebook.fields import MAX_SEATS
 from runtime.dev_home import API_KEY, LINK_SECRET, publishing_address, stored_secret
 from runtime.processes import LOOPBACK, port_is_free
 from runtime.temporal_server import TemporalServer, launched_server
@@ -104,6 +106,26 @@ def _welcome(resources: "Resources", server: TemporalServer, url: str) -> None:
     sys.stdout.flush()
 
 
+def _first_purchase(resources: "Resources") -> str | None:
+    """The flags that buy something monthly, and not free, from this catalogue."""
+    from backoffice.reports.catalog import catalog_of
+
+    listed = catalog_of(resources.policy)
+    offers = [
+        (f"--plan {plan.id}" + " --no-trial" * bool(plan.trial_days), code)
+        for plan in listed.plans
+        for code, fees in plan.base_fee.items()
+        if Decimal(fees.get("monthly", 0))
+    ]
+    offers += [
+        (f"--seats {product.id}={min(max(3, product.min), product.max or MAX_SEATS)}", code)
+        for product in listed.products
+        for code, prices in product.prices.items()
+        if "monthly" in prices
+    ]
+    return next((flags if code == "USD" else f"{flags} --currency {code}" for flags, code in offers), None)
+
+
 def _first_steps(resources: "Resources", url: str, *, own_key: bool) -> list[str]:
     """Commands to try. Only new books get those that add a customer, since a second run would be refused."""
     from backoffice.reports import has_accounts_or_clocks
@@ -112,13 +134,13 @@ def _first_steps(resources: "Resources", url: str, *, own_key: bool) -> list[str
     key = f"$(cat {shlex.quote(str(settings.home / API_KEY))})" if own_key else "${DUEBOOK_API_KEYS%%,*}"
     lines = [f"export DUEBOOK_HOME={shlex.quote(str(settings.home))}"] if "home" in settings.model_fields_set else []
     curl = f'curl -H "Authorization: Bearer {key}" {url}/v1'
-    if has_accounts_or_clocks(resources) or resources.live:
+    if has_accounts_or_clocks(resources) or resources.live or not (purchase := _first_purchase(resources)):
         return [*lines, f"{duebook} list", f"{duebook} forecast", f"{curl}/events"]
     return [
         *lines,
         f"{duebook} clock create try",
         f"{duebook} subscribe zinc --email zoe@zinc.test \\",
-        "    --seats meetings=3 --method visa --token ok --clock try",
+        f"    {purchase} --method visa --token ok --clock try",
         f"{duebook} sandbox set zinc visa declined",
         f"{duebook} clock advance try --by 33d",
         f"{duebook} explain zinc",

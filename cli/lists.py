@@ -27,7 +27,7 @@ from cli.connections import open_resources
 from cli.output import AsJson, counted, note, option, print_json, print_table, say, status
 from cli.targets import AccountId, SubscriptionId, TargetId, checked_id, find_target
 from cli.unreadable import reporting_unreadable
-from cli.views import moment, print_state, print_steps
+from cli.views import balance, discount, moment, print_state, print_steps
 from duebook.errors import BadInput
 from duebook.money import Money
 from duebook.state import MethodOutcome, Status
@@ -119,31 +119,36 @@ def _price(text: str | None) -> tuple[str | None, Decimal] | None:
 
 
 def _flattened(row: ListedSubscription | ListedAccount) -> dict[str, Any]:
-    return dict(row.state) | vars(row) | {"state": None}
+    return dict(row.state) | vars(row) | {"state": None, "costs": getattr(row, "costs", None) or None}
 
 
 def print_subscriptions(rows: Iterable[ListedSubscription], *, indent: int = 0) -> int:
     def cells(row: ListedSubscription) -> Sequence[object]:
         state = row.state
-        held = [f"{seats({name: number})} at {row.prices[name]}" for name, number in state.seats.items()]
+        prices = {name: f"at {price}" for name, price in row.prices.items()}
+        prices |= {name: f"for {cost}" for name, cost in row.costs.items()}
+        held = [f"{seats({name: number})} {prices[name]}" for name, number in state.seats.items()]
+        changing = state.next_plan not in (None, state.plan) and not state.cancel_at
+        plan = f"{state.plan or 'none'}, then {state.next_plan}" if changing else state.plan
         until = state.period_end and formats.day(state.period_end) + (", then ends" if state.cancel_at else "")
         due = formats.cash(state.amount_due, state.currency) if Decimal(state.amount_due) else ""
-        about = state.subscription, state.account, status(state.status), ", ".join(held), state.cycle
-        return (*about, until, due, (row.attention, "bad"))
+        about = state.subscription, state.account, status(state.status), plan, ", ".join(held), state.cycle
+        return (*about, discount(state), until, due, (row.attention, "bad"))
 
-    headers = ("Subscription", "Account", "Status", "Seats", "Cycle", "Period ends", "Due", "Attention")
-    return print_table(headers, map(cells, rows), right=["Due"], indent=indent)
+    headers = ("Subscription", "Account", "Status", "Plan", "Seats", "Cycle", "Discount")
+    return print_table((*headers, "Period ends", "Due", "Attention"), map(cells, rows), right=["Due"], indent=indent)
 
 
 def _print_accounts(rows: Iterable[ListedAccount]) -> int:
     def cells(row: ListedAccount) -> Sequence[object]:
         state = row.state
         standing = "deleted" if state.deleted else "on hold" if state.held else ""
-        about = state.account, row.name, state.currency, ", ".join(state.methods), formats.number(state.credits)
-        return (*about, state.managed_by, state.clock, (standing, "warn"), (row.attention, "bad"))
+        about = state.account, row.name, state.currency, ", ".join(state.methods), balance(state)
+        credits = formats.number(state.credits) if state.credits else None
+        return (*about, credits, state.managed_by, state.clock, (standing, "warn"), (row.attention, "bad"))
 
-    headers = ("Account", "Name", "Currency", "Methods", "Credits", "Managed by", "Clock", "Standing", "Attention")
-    return print_table(headers, map(cells, rows), right=["Credits"])
+    headers = ("Account", "Name", "Currency", "Methods", "Balance", "Credits", "Managed by", "Clock")
+    return print_table((*headers, "Standing", "Attention"), map(cells, rows), right=["Balance", "Credits"])
 
 
 def invoice_record(invoice: Invoice) -> dict[str, Any]:
@@ -151,7 +156,15 @@ def invoice_record(invoice: Invoice) -> dict[str, Any]:
     record = {"invoice": invoice.number} | {name: getattr(invoice, name) for name in names}
     if invoice.kind == "fees":
         return record | {"totals": invoice.content.bill.totals}
-    return record | {name: Money(getattr(invoice, name), invoice.currency) for name in ("total", "tax", "refunded")}
+    return (
+        record
+        | {name: Money(getattr(invoice, name), invoice.currency) for name in ("total", "tax", "refunded")}
+        | {"due": _due(invoice)}
+    )
+
+
+def _due(invoice: Invoice) -> Money:
+    return invoice.amount_due if invoice.status == "open" else Money(0, invoice.currency)
 
 
 def print_invoices(invoices: Iterable[Invoice], *, indent: int = 0) -> int:
@@ -159,10 +172,11 @@ def print_invoices(invoices: Iterable[Invoice], *, indent: int = 0) -> int:
         totals = invoice.content.bill.totals.values() if invoice.kind == "fees" else [invoice.amount]
         refunded = formats.money(Money(invoice.refunded, invoice.currency)) if invoice.refunded else ""
         about = invoice.number, formats.day(invoice.issued_at), invoice.account, invoice.kind
-        return (*about, " + ".join(map(formats.money, totals)), status(invoice.status), refunded)
+        due = formats.money(_due(invoice)) if invoice.status == "open" else ""
+        return (*about, " + ".join(map(formats.money, totals)), due, status(invoice.status), refunded)
 
-    headers = ("Invoice", "Issued", "Account", "Kind", "Total", "Status", "Refunded")
-    return print_table(headers, map(cells, invoices), right=["Issued", "Total", "Refunded"], indent=indent)
+    headers = ("Invoice", "Issued", "Account", "Kind", "Total", "Due", "Status", "Refunded")
+    return print_table(headers, map(cells, invoices), right=["Issued", "Total", "Due", "Refunded"], indent=indent)
 
 
 def _failure_record(failure: FailedPayment) -> dict[str, Any]:
@@ -197,7 +211,7 @@ def show(
         if as_json:
             print_json(state)
             return
-        print_state(state)
+        print_state(state, sms=resources.policy.has_sms)
         whole = target.kind == "account"
         if whole and (subscriptions := list(list_subscriptions(resources, account=state.account))):
             say("")

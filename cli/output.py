@@ -27,7 +27,7 @@ MEASURED_ROWS = 500
 """A table's columns are as wide as this many rows need. The rest stream past."""
 _CODES = {"bold": 1, "dim": 2, "bad": 31, "good": 32, "warn": 33}
 _STATUS_STYLES: dict[str, Style] = {
-    **dict.fromkeys(["active", "paid"], "good"),
+    **dict.fromkeys(["active", "trialing", "paid"], "good"),
     **dict.fromkeys(["grace", "pending", "open"], "warn"),
     **dict.fromkeys(["suspended", "permanently_suspended"], "bad"),
 }

@@ -7,7 +7,7 @@ from typing import assert_never
 
 from adapters import formats
 from backoffice.explain.words import seats
-from cli.output import print_facts, print_table, say, status
+from cli.output import counted, print_facts, print_table, say, status
 from duebook.state import AccountState, Preview, Quote, State, SubscriptionState, Upcoming
 
 _WAITS = {"payment": "once paid", "release": "once released", None: ""}
@@ -17,9 +17,10 @@ def moment(at: datetime | None) -> str:
     return formats.moment(at) if at else ""
 
 
-def print_state(state: State) -> None:
+def print_state(state: State, *, sms: bool = False) -> None:
+    """With `sms`, an account's credits are shown even if it has none."""
     if isinstance(state, AccountState):
-        _print_account(state)
+        _print_account(state, sms)
     elif isinstance(state, SubscriptionState):
         _print_subscription(state)
     else:
@@ -28,15 +29,18 @@ def print_state(state: State) -> None:
 
 def _print_subscription(state: SubscriptionState) -> None:
     say((f"Subscription {state.subscription}", "bold"), "·", status(state.status))
-    changing = (state.next_seats, state.next_cycle) != (state.seats, state.cycle) and not state.cancel_at
+    held = seats(state.seats) if state.seats else None
     start, end, owed = state.period_start, state.period_end, Decimal(state.amount_due)
     print_facts(
         {
             "Account": state.account,
             "Access": state.access.replace("_", " "),
-            "Seats": f"{seats(state.seats)}, {state.cycle}",
-            "Period": start and end and formats.period(start, end),
-            "Next period": f"{seats(state.next_seats)}, {state.next_cycle}" if changing else None,
+            "Plan": state.plan and f"{state.plan}, {state.cycle}",
+            "Seats": held if state.plan else _holding(None, state.seats, state.cycle),
+            "Trial" if state.trial_end else "Period": start and end and formats.period(start, end),
+            "Trial ends": moment(state.trial_end),
+            "Next period": next_period(state),
+            "Discount": discount(state),
             "Ends": moment(state.cancel_at),
             "Overdue since": moment(state.overdue_since),
             "Due": (formats.cash(state.amount_due, state.currency), "warn") if owed else None,
@@ -44,7 +48,30 @@ def _print_subscription(state: SubscriptionState) -> None:
     )
 
 
-def _print_account(state: AccountState) -> None:
+def _holding(plan: str | None, numbers: dict[str, int], cycle: str) -> str:
+    return ", ".join([*([f"plan {plan}"] if plan else []), *([seats(numbers)] if numbers or not plan else []), cycle])
+
+
+def next_period(state: SubscriptionState) -> str | None:
+    """What it has from its next billing date, if that differs."""
+    later = state.next_plan, state.next_seats, state.next_cycle
+    unchanged = later == (state.plan, state.seats, state.cycle) or state.cancel_at or state.status.ended
+    return None if unchanged else _holding(*later)
+
+
+def discount(state: SubscriptionState) -> str | None:
+    if (given := state.discount) is None:
+        return None
+    off = given.percent or formats.cash(str(given.amount), state.currency)
+    length = f" for {counted(given.periods, 'more period')}" if given.periods else ""
+    return f"{off} off{length}" + (f" ({given.coupon})" if given.coupon else "")
+
+
+def balance(state: AccountState) -> str | None:
+    return formats.cash(state.balance, state.currency) if state.balance and Decimal(state.balance) else None
+
+
+def _print_account(state: AccountState, sms: bool) -> None:
     standing = [("· deleted", "bad")] if state.deleted else [("· on hold", "warn")] if state.held else []
     say((f"Account {state.account}", "bold"), *standing)
     methods = [f"{method} (primary)" if method == state.primary_method else method for method in state.methods]
@@ -52,7 +79,8 @@ def _print_account(state: AccountState) -> None:
         {
             "Currency": state.currency,
             "Methods": ", ".join(methods) or "none",
-            "SMS credits": formats.number(state.credits),
+            "Balance": balance(state),
+            "SMS credits": formats.number(state.credits) if sms or state.credits else None,
             "Auto pay": ("once a month" if state.consolidate else "on") if state.auto_pay else None,
             "Managed by": state.managed_by,
             "Test clock": state.clock,
@@ -79,6 +107,11 @@ def print_quote(quote: Quote, *, tax_label: str = "Tax") -> None:
         rows.append((tax_label, "", "", quote.tax))
     rows = [(*row[:3], formats.cash(str(row[3]), quote.currency)) for row in rows]
     rows.append((("Total", "bold"), "", "", (formats.cash(quote.total, quote.currency), "bold")))
+    if quote.due is not None:
+        paid = Decimal(quote.total) - Decimal(quote.due)
+        label = "From the account's balance" if paid > 0 else "Carried over from earlier invoices"
+        rows.append((label, "", "", formats.cash(f"{-paid:f}", quote.currency)))
+        rows.append((("Due", "bold"), "", "", (formats.cash(quote.due, quote.currency), "bold")))
     print_table(("Item", "Period", "Working", "Amount"), rows, right=["Amount"], indent=2)
 
 
@@ -91,7 +124,13 @@ def print_preview(preview: Preview) -> None:
     if later := preview.next_invoice:
         parts.append((f"Next invoice, on {formats.day(later.at)}" if later.at else "Next invoice", later))
     for title, quote in parts:
-        say(f"{title}: {formats.cash(quote.total, quote.currency)}", style="bold")
+        say(f"{title}: {formats.cash(quote.due or quote.total, quote.currency)}", style="bold")
         if quote.lines:
             print_quote(quote)
+    if isinstance(state := preview.state, SubscriptionState):
+        if state.trial_end:
+            say(f"The trial would end on {moment(state.trial_end)}.")
+        if state.next_plan not in (None, state.plan) and state.period_end and not state.cancel_at:
+            now = f"Plan {state.plan} would stay until then." if state.plan else "Nothing would change until then."
+            say(f"Plan {state.next_plan} would start on {formats.day(state.period_end)}.", now)
     say("This is a preview: nothing was changed.", style="dim")

@@ -10,7 +10,7 @@ from temporalio.common import Priority, RetryPolicy, SearchAttributeKey, SearchA
 from temporalio.exceptions import ActivityError
 
 from activities.timeline import SET_STATUS, PriorityActivity, outcome, set_workflow_priority
-from duebook.state import MethodOutcome, PaymentReport, SubscriptionState
+from duebook.state import MethodOutcome, PaymentReport, Status, SubscriptionState
 from models.payloads import Snapshot, TimelineEntry
 
 STATUS = SearchAttributeKey.for_keyword("BillingStatus")
@@ -100,7 +100,16 @@ def details(snapshot: Snapshot) -> str:
 def _summary(state: SubscriptionState) -> list[str]:
     seats = ", ".join(f"{count} × {_escape(product)}" for product, count in state.seats.items() if count)
     status = f"**{state.status.replace('_', ' ').capitalize()}**, with {state.access.replace('_', '-')} access."
-    lines = [f"{status} {seats}, {state.cycle}." if seats else status]
+    held = ", ".join(filter(None, [state.plan and f"Plan {_escape(state.plan)}", seats]))
+    lines = [f"{status} {held}, {state.cycle}." if held and state.status.running else status]
+    if state.trial_end and state.status is Status.TRIALING:
+        lines.append(f"The trial ends at `{_timestamp(state.trial_end)}` UTC.")
+    if state.next_plan not in (None, state.plan) and state.status.running and not state.cancel_at:
+        lines.append(f"It moves to plan {_escape(str(state.next_plan))} on the next billing date.")
+    if given := state.discount:
+        terms = [given.coupon and f"coupon {_escape(given.coupon)}", given.periods and f"periods left: {given.periods}"]
+        off = f"Discount: {given.percent or f'{given.amount} {state.currency}'}"
+        lines.append(", ".join(str(part) for part in (off, *terms) if part) + ".")
     due = f"**{state.amount_due} {state.currency}**"
     if state.overdue_since:
         since = _timestamp(state.overdue_since)

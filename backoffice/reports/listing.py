@@ -35,6 +35,8 @@ from models.unreadable import (
     table_of,
 )
 from rules.autopay import runs_at
+from rules.phases import Phase
+from rules.price_forms import Tiered, rounded
 
 PAGE = 500
 T = TypeVar("T")
@@ -44,7 +46,9 @@ T = TypeVar("T")
 class ListedSubscription:
     state: SubscriptionState
     prices: dict[str, Decimal]
-    """Of one seat of each product, for the current cycle."""
+    """Of one seat of each product, for the current cycle. Under tiers, of the last seat."""
+    costs: dict[str, Money]
+    """Of all the seats of each product that has tiers, packages or included seats."""
     attention: str | None
 
 
@@ -104,8 +108,8 @@ def list_subscriptions(
     attention: bool = False,
     price: tuple[str | None, Decimal] | None = None,
 ) -> Iterator[ListedSubscription]:
-    """The latest under each id. `price` is a product, or any, and its sum for either cycle, now or from the renewal."""
-    product, amount = price or (None, None)
+    """The latest under each id. `price` is a product, or any, and its sum in any cycle, now or from the renewal."""
+    product = price[0] if price else None
     later, own, accounts = aliased(Subscription), aliased(Wakeup), aliased(Wakeup)
     superseded = (
         select(later.serial).where(later.id == Subscription.id, later.generation > Subscription.generation).exists()
@@ -125,15 +129,26 @@ def list_subscriptions(
 
     def read(tx: Transaction, row: tuple[Subscription, str | None, str | None]) -> ListedSubscription | None:
         now, later = row[0].schedule.current, row[0].schedule.next
-        items = [item for phase in (now, later) for name, item in phase.items.items() if product in (None, name)]
-        sums = [each.unit_price.amount for item in items for each in item.prices.values()]
-        if price and amount not in sums:
+        if price and not any(price[1] in _unit_prices(phase, product) for phase in (now, later)):
             return None
-        prices = {name: item.prices[now.cycle].unit_price.amount for name, item in now.items.items()}
-        return ListedSubscription(subscription_state(tx, row[0]), prices, row[1] or row[2])
+        held = [
+            (name, item.price(now.cycle), item.quantity) for name, item in now.items.items() if item.is_sold(now.cycle)
+        ]
+        prices = {name: each.unit_price_at(count).amount for name, each, count in held}
+        currency = row[0].schedule.currency
+        costs = {name: rounded(each.cost(count), currency) for name, each, count in held if not each.is_plain}
+        return ListedSubscription(subscription_state(tx, row[0]), prices, costs, row[1] or row[2])
 
     check_filtered(resources, Subscription, Invoice, account=account)
     return paged(resources, query, Subscription.id, read)
+
+
+def _unit_prices(phase: Phase, product: str | None) -> Iterator[Decimal]:
+    """Of each tier, in the phase's cycle and in those that have a stored price."""
+    for item in (item for name, item in phase.items.items() if product in (None, name)):
+        for price in map(item.price, filter(item.is_sold, {phase.cycle, *item.prices})):
+            tiers = price.tiers if isinstance(price, Tiered) else ()
+            yield from [tier.each.amount for tier in tiers] or [price.unit_price.amount]
 
 
 def list_accounts(

@@ -39,6 +39,8 @@ class Issued(Reading):
     total: str | None = None
     """A fee invoice has no single total: see its `invoice.issued` event, or its PDF."""
     tax: str | None = None
+    due: str | None = None
+    """What is left to pay of an invoice. It is zero once that is paid or void."""
     refundable: str | None = None
     lines: tuple[QuoteLine, ...] = ()
     credits_invoice: str | None = None
@@ -47,11 +49,14 @@ class Issued(Reading):
     @classmethod
     def of(cls, row: Invoice | CreditNote) -> Self:
         fields = dict(row) | {"kind": row.content.kind, "credits_invoice": row.content.credits_invoice}
+        fields["due"] = None
         if row.content.kind == "fees":
             return cls.model_validate(fields | {"total": None, "tax": None})
         fields |= {"total": str(Money(row.total, row.currency)), "tax": str(Money(row.tax, row.currency))}
-        refundable = str(row.refundable) if isinstance(row, Invoice) else None
-        return cls.model_validate(fields | {"lines": quote(row.content.bill).lines, "refundable": refundable})
+        if isinstance(row, Invoice):
+            due = row.amount_due if row.status == "open" else Money(0, row.currency)
+            fields |= {"due": str(due), "refundable": str(row.refundable)}
+        return cls.model_validate(fields | {"lines": quote(row.content.bill).lines})
 
 
 class Owner(Parameters):

@@ -44,4 +44,5 @@ async def test_no_request_gets_a_500_or_an_answer_that_is_not_described(story, a
     for operation in sorted(operations, key=lambda each: (each.path.endswith(last), each.path.endswith(last[-1]))):
         await asyncio.to_thread(try_operation, operation, str(api.base_url), statuses)
     assert statuses[200] > len(operations) and statuses[422] > len(operations) / 2, statuses
-    assert story.events("attention.needed") == []
+    # A valid `record_reversal` is meant to call for a person.
+    assert [event for event in story.events("attention.needed") if event["reason"] != "reversal"] == []
