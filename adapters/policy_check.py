@@ -1,20 +1,23 @@
 """Finding every fault of a billing.toml. Starting with the file names only the first few."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from adapters.files.toml import read_toml
 from adapters.policy_file import PolicyFile, load_policy, over_defaults
 from duebook.errors import BadInput, Refused
 from duebook.fields import faults_of
+from duebook.money import Money
 from rules.catalog import CyclePrices, name_faults
 from rules.cycles import CYCLES
 from rules.policy import Policy
-from rules.pricing import listed_prices
+from rules.pricing import chargeable, listed_prices
+from rules.setting_types import Prices
 
 
 def faults_in(path: Path) -> list[str]:
@@ -40,12 +43,28 @@ def _price_faults(tables: dict[str, Any]) -> Iterator[str]:
         policy = load_policy(changes={name: tables[name] for name in ("payments", "pricing")})
     except BadInput:
         return  # The minimum or the annual discount is itself at fault.
-    for key, listed in _listed(tables):
-        for currency in listed.currencies:
-            try:
-                listed_prices(listed, currency, policy, key=key)
-            except Refused as refused:
-                yield refused.message.removeprefix("The price ").removesuffix(".")
+    checks: list[Callable[[], object]] = [
+        partial(listed_prices, listed, code, policy, key=key)
+        for key, listed in _listed(tables)
+        for code in listed.currencies
+    ]
+    checks += [partial(chargeable, price, policy, what=key) for key, price in _other_prices(tables)]
+    for check in checks:
+        try:
+            check()
+        except Refused as refused:
+            yield refused.message.removeprefix("The price ").removesuffix(".")
+
+
+def _other_prices(tables: dict[str, Any]) -> Iterator[tuple[str, Money]]:
+    """Those of services and of SMS credits that can be read, by key."""
+    services = [(f"{key}.price", table.get("price")) for key, table in _entries(tables, "", "services")]
+    credits = tables["credits"] if isinstance(tables.get("credits"), dict) else {}
+    for key, table in (*services, *_entries(credits, "credits.", "packages")):
+        with suppress(ValidationError):
+            yield from (
+                (key, Money.parse(sum_, code)) for code, sum_ in TypeAdapter(Prices).validate_python(table).items()
+            )
 
 
 def _listed(tables: dict[str, Any]) -> Iterator[tuple[str, CyclePrices]]:

@@ -156,8 +156,12 @@ def _new_price(command: SetPrice, state: SubscriptionState) -> str:
     from rules.price_forms import price_of
 
     cycle, price = command.cycle or state.cycle, price_of(command.price, state.currency)
-    words = formats.money(price.unit_price) if price.is_plain else f"{price.in_words()} ({state.currency})"
-    what = f"base fee of plan {command.plan}" if command.plan else f"price of a {command.product} seat"
+    words = (
+        formats.money(price.unit_price) + " each" * bool(command.product)
+        if price.is_plain
+        else f"{price.in_words()} ({state.currency})"
+    )
+    what = f"base fee of plan {command.plan}" if command.plan else f"price of {command.product} seats"
     text = f"From the {'end of the trial' if state.trial_end else 'next renewal'}, the {cycle} {what} is {words}."
     return text if cycle == state.next_cycle else f"{text} That renewal is {state.next_cycle}, so it does not use it."
 

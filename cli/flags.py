@@ -17,7 +17,8 @@ from duebook.fields import ID_PATTERN, Instant, describe
 
 _LAST = ("key", "by", "actor")
 _METAVARS = {"email": "EMAIL", "by": "EMAIL", "expires": "YYYY-MM", "invoice": "NUMBER", "return_url": "URL"}
-_PRICE_METAVARS = {"price": "PRICE", "prices": "PRODUCT=PRICE"}
+_METAVARS |= {"coupon": "CODE"}
+_PRICE_METAVARS = {"price": "PRICE", "prices": "PRODUCT=PRICE", "percent": "N%"}
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 from adapters import formats
 from backoffice.explain import sentences
-from backoffice.explain.words import seats
+from backoffice.explain.words import holding
 from cli.output import Style, counted, print_json, say
 from duebook.events import Event
 
@@ -31,7 +31,6 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "method.removed": ("Method {method} removed", ""),
     "method.detached": ("Method {method} detached at its gateway", "dim"),
     "method.skipped": ("Method {method} passed over: {reason}", "warn"),
-    "subscription.price": ("A seat of {product} costs {price} {cycle} from the next renewal", ""),
     "subscription.deadlines": ("Unless paid: suspension on {suspends_at}, for good on {ends_at}", "warn"),
     "seats.prorated": ("{amount} for {quantity} × {product} waits for the next invoice: {working}", ""),
     "seat.assigned": ("{user} has a seat of {product}", ""),
@@ -64,7 +63,12 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "mail.requeued": ("Mail queued again: {notice}", ""),
     "mail.dropped": ("Mail not sent: {notice} ({reason})", "warn"),
 }
+_NOTICE_SUMS = {
+    **dict.fromkeys(("notice.trial_started", "notice.trial_ending"), ", first invoice {}"),
+    "notice.price_change": " to {}",
+}
 _STATUSES: dict[str, tuple[str, Style]] = {
+    "trialing": ("Subscription in a trial", "good"),
     "active": ("Subscription active", "good"),
     "grace": ("Subscription in grace: overdue, with full access", "warn"),
     "suspended": ("Subscription suspended", "bad"),
@@ -92,7 +96,7 @@ def print_events(entries: Iterable[Entry], *, as_json: bool = False, named: bool
 def sentence(entry: Entry) -> tuple[str, Style]:
     kind, words = entry["type"], _Words(entry)
     if kind.startswith("notice."):
-        about = f" of {words['amount']}" if "amount" in entry else ""
+        about = _NOTICE_SUMS.get(kind, " of {}").format(words["amount"]) if "amount" in entry else ""
         return f"Mail to {words['to']}: {kind.removeprefix('notice.').replace('_', ' ')}{about}", "dim"
     match kind:
         case "subscription.status":
@@ -100,7 +104,8 @@ def sentence(entry: Entry) -> tuple[str, Style]:
         case "subscription.scheduled" if entry.get("cancel_at"):
             return f"Ends on {words['cancel_at']}", "warn"
         case "subscription.scheduled":
-            return f"From the next billing date: {seats(entry.get('next_seats', {}))}, {words['next_cycle']}", ""
+            held = holding(entry.get("next_plan"), entry.get("next_seats", {}))
+            return f"From the next billing date: {held}, {words['next_cycle']}", ""
         case "invoice.issued":
             return _issued(entry), ""
         case "invoice.scheduled" if not entry.get("pay_at"):

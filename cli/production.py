@@ -16,6 +16,7 @@ from cli.connections import open_resources, open_settings, run
 from cli.output import note
 from duebook.errors import BadInput
 from duebook.money import Money
+from rules.catalog import CyclePrices
 from rules.policy import Policy
 
 
@@ -75,10 +76,11 @@ def warn_of_weak_link_secret(settings: Settings) -> None:
 
 def warn_of_low_prices(policy: Policy) -> None:
     """A purchase at such a price is refused. That is no reason to stop all other billing."""
+    priced: dict[str, CyclePrices] = {f"products.{name}": product for name, product in policy.products.items()}
+    for name, plan in policy.plans.items():
+        priced |= {f"plans.{name}": plan} | {f"plans.{name}.seats.{of}": each for of, each in plan.seats.items()}
     lists: dict[str, Mapping[str, object]] = {
-        f"products.{name}.{cycle}": prices
-        for name, product in policy.products.items()
-        for cycle, prices in product.by_cycle.items()
+        f"{key}.{cycle}": prices for key, listed in priced.items() for cycle, prices in listed.by_cycle.items()
     }
     lists |= {f"services.{name}.price": service.price for name, service in policy.services.items()}
     lists |= {f"credits.packages.{size}": prices for size, prices in policy.credits.packages.items()}

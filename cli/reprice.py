@@ -108,7 +108,7 @@ class _Report:
             print_json({"subscription": subscription, **why})
 
     def add(self, new: NewCost) -> NewCost:
-        self.counts.update(repriced=1, notified=new.notified)
+        self.counts.update(repriced=1, notified=int(new.notified))
         self.revenue.add(new)
         if self.as_json:
             print_json(vars(new) | {"change": new.amount - new.previous, "currency": new.amount.currency})

@@ -6,8 +6,8 @@ from decimal import Decimal
 from typing import assert_never
 
 from adapters import formats
-from backoffice.explain.words import seats
-from cli.output import counted, print_facts, print_table, say, status
+from backoffice.explain.words import discount_terms, holding, seats
+from cli.output import print_facts, print_table, say, status
 from duebook.state import AccountState, Preview, Quote, State, SubscriptionState, Upcoming
 
 _WAITS = {"payment": "once paid", "release": "once released", None: ""}
@@ -36,10 +36,10 @@ def _print_subscription(state: SubscriptionState) -> None:
             "Account": state.account,
             "Access": state.access.replace("_", " "),
             "Plan": state.plan and f"{state.plan}, {state.cycle}",
-            "Seats": held if state.plan else _holding(None, state.seats, state.cycle),
-            "Trial" if state.trial_end else "Period": start and end and formats.period(start, end),
+            "Seats": held if state.plan else f"{seats(state.seats)}, {state.cycle}",
+            "Period": formats.period(start, end) if start and end and not state.trial_end else None,
             "Trial ends": moment(state.trial_end),
-            "Next period": next_period(state),
+            "Next period": _next_period(state),
             "Discount": discount(state),
             "Ends": moment(state.cancel_at),
             "Overdue since": moment(state.overdue_since),
@@ -48,23 +48,18 @@ def _print_subscription(state: SubscriptionState) -> None:
     )
 
 
-def _holding(plan: str | None, numbers: dict[str, int], cycle: str) -> str:
-    return ", ".join([*([f"plan {plan}"] if plan else []), *([seats(numbers)] if numbers or not plan else []), cycle])
-
-
-def next_period(state: SubscriptionState) -> str | None:
+def _next_period(state: SubscriptionState) -> str | None:
     """What it has from its next billing date, if that differs."""
     later = state.next_plan, state.next_seats, state.next_cycle
     unchanged = later == (state.plan, state.seats, state.cycle) or state.cancel_at or state.status.ended
-    return None if unchanged else _holding(*later)
+    return None if unchanged else f"{holding(state.next_plan, state.next_seats)}, {state.next_cycle}"
 
 
 def discount(state: SubscriptionState) -> str | None:
     if (given := state.discount) is None:
         return None
     off = given.percent or formats.cash(str(given.amount), state.currency)
-    length = f" for {counted(given.periods, 'more period')}" if given.periods else ""
-    return f"{off} off{length}" + (f" ({given.coupon})" if given.coupon else "")
+    return discount_terms(off, given.coupon, given.periods)
 
 
 def balance(state: AccountState) -> str | None:
@@ -124,7 +119,8 @@ def print_preview(preview: Preview) -> None:
     if later := preview.next_invoice:
         parts.append((f"Next invoice, on {formats.day(later.at)}" if later.at else "Next invoice", later))
     for title, quote in parts:
-        say(f"{title}: {formats.cash(quote.due or quote.total, quote.currency)}", style="bold")
+        due = f", with {formats.cash(quote.due, quote.currency)} due" if quote.due else ""
+        say(f"{title}: {formats.cash(quote.total, quote.currency)}{due}", style="bold")
         if quote.lines:
             print_quote(quote)
     if isinstance(state := preview.state, SubscriptionState):

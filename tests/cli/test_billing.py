@@ -39,7 +39,7 @@ async def test_buying_previewing_and_reading_an_invoice(duebook):
     assert refunded.words[0] == "Done. $6.00 of invoice INV-000001 is refunded."
     assert "Command refund: Goodwill" in (await duebook("events --account acme")).out
     priced = await duebook("set-price acme --product meetings --price 10 --reason Deal")
-    assert priced.words[1] == "From the next renewal, the monthly price of a meetings seat is $10.00."
+    assert priced.words[1] == "From the next renewal, the monthly price of meetings seats is $10.00 each."
     read = (await duebook("invoice INV-000001")).words
     assert {"To [bold]Łódź (acme)", "Refunded $6.00", "Total $36.00"} <= set(read)
     assert await duebook.json("invoice CN-000001", "invoice", "total") == [("INV-000001", "6.00")]
