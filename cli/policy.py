@@ -83,7 +83,7 @@ def use(
         if text is None and not Path(policy).exists():
             raise BadInput("That is neither a file nor a recorded policy's id; `duebook policy` lists those.")
         text = text or PolicyFile(Path(policy)).for_the_record()
-        recorded_policy(text.toml)
+        resources.check_templates_fit(recorded_policy(text.toml))
         changed = use_policy(resources, text, reason=reason, actor=actor)
     sentence = f"Policy {text.id} is in force{'' if changed else ' already'}."
     print_result(as_json, {"policy": text.id, "changed": changed}, sentence)

@@ -89,3 +89,14 @@ def test_a_mail_goes_without_a_pdf_that_nothing_can_print(books, server):
     assert list(server.messages[0].iter_attachments()) == []
     assert books.saw("mail.without_pdf", "notice", "reason") == [("receipt", "not_printed")]
     assert books.saw("template.failed") == []
+
+
+def test_a_discount_that_a_template_would_leave_out_is_printed_with_ours(with_templates, server):
+    seats = '{% for line in bill.lines if line.kind == "seats" %}{{ line.amount }}{% endfor %} Ours: {{ bill.total }}'
+    books = with_templates({"lines.html": seats})
+    books.subscribe()
+    books.send("set_discount", subscription="acme", percent="25%", reason="A deal")
+    books.fail_renewal()
+    assert "Ours: $36.00" in printed(server.messages[0])
+    assert "25% of 36.00" in printed(server.messages[-1])
+    assert books.saw("template.failed", "template", "error") == [("lines.html", "SumNotShown")]
