@@ -94,5 +94,4 @@ def _print(found: Invoice | CreditNote) -> None:
         print_table(("Item", "Count", "Working", "Fee"), rows, right=["Count", "Fee"], indent=2)
     else:
         label = f"Tax, {formats.percent(bill.tax.rate)} ({bill.tax.place})"
-        print_quote(quote(bill.but(from_balance=None)), tax_label=label)
-        print_facts({name: formats.money(amount) for name, amount in after_the_total(bill)})
+        print_quote(quote(bill), tax_label=label, balance=after_the_total(bill))

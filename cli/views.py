@@ -1,6 +1,6 @@
 """States, forecasts and sums, laid out for people."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import assert_never
@@ -8,6 +8,7 @@ from typing import assert_never
 from adapters import formats
 from backoffice.explain.words import discount_terms, holding, seats
 from cli.output import print_facts, print_table, say, status
+from duebook.money import Money
 from duebook.state import AccountState, Preview, Quote, State, SubscriptionState, Upcoming
 
 _WAITS = {"payment": "once paid", "release": "once released", None: ""}
@@ -93,7 +94,8 @@ def print_steps(steps: Iterable[Upcoming]) -> None:
         say("  Nothing is planned.")
 
 
-def print_quote(quote: Quote, *, tax_label: str = "Tax") -> None:
+def print_quote(quote: Quote, *, tax_label: str = "Tax", balance: Sequence[tuple[str, Money]] = ()) -> None:
+    """`balance` has the rows after the total, where an issued invoice tells more of them than its quote."""
     rows: list[tuple[object, ...]] = []
     for line in quote.lines:
         dates = line.period_start and line.period_end and formats.period(line.period_start, line.period_end)
@@ -102,7 +104,9 @@ def print_quote(quote: Quote, *, tax_label: str = "Tax") -> None:
         rows.append((tax_label, "", "", quote.tax))
     rows = [(*row[:3], formats.cash(str(row[3]), quote.currency)) for row in rows]
     rows.append((("Total", "bold"), "", "", (formats.cash(quote.total, quote.currency), "bold")))
-    if quote.due is not None:
+    if balance:
+        rows += [(label, "", "", formats.money(amount)) for label, amount in balance]
+    elif quote.due is not None:
         paid = Decimal(quote.total) - Decimal(quote.due)
         label = "From the account's balance" if paid > 0 else "Carried over from earlier invoices"
         rows.append((label, "", "", formats.cash(f"{-paid:f}", quote.currency)))
