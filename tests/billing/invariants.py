@@ -8,13 +8,17 @@ from zoneinfo import ZoneInfo
 
 from sqlmodel import col, select
 
+from models.accounts import Account
+from models.coupons import CouponCount, CouponUse
 from models.fees import Collection
 from models.invoices import LAST_PAYMENT, Invoice
 from models.payments import Round
 from models.subscriptions import Seat, Subscription
+from rules.grants import Grants
 
 NEXT_STATUS = {
-    None: {"active", "cancelled"},
+    None: {"trialing", "active", "cancelled"},
+    "trialing": {"active", "grace", "cancelled"},
     "active": {"grace", "paused", "cancelled"},
     "grace": {"active", "suspended", "cancelled"},
     "suspended": {"active", "grace", "permanently_suspended", "cancelled"},
@@ -29,6 +33,8 @@ def check_books(billing):
     assert not billing.rows(select(Round).where(Round.state == "open"))
     _money_agrees_with_the_gateway(billing, events)
     _invoices_are_paid_once(billing, events)
+    _balances_are_what_invoices_left(billing, events)
+    _discounts_start_and_end(billing, events, feed)
     _periods_tile(billing)
     _statuses_follow_the_rules(billing, events)
     _rounds_keep_to_the_window(billing)
@@ -51,7 +57,8 @@ def _money_agrees_with_the_gateway(billing, events):
         kept[entry["currency"]] += Decimal(entry["amount"]) * (100 if entry in captured else -100)
     offline = {event["attempt"] for event in events["payment.succeeded"] if event["method"] == "offline"}
     for invoice, payment in billing.rows(select(Invoice, LAST_PAYMENT).where(Invoice.status == "paid")):
-        accounted[invoice.currency] += 0 if payment in offline else invoice.total - invoice.refunded
+        due, sent_back = invoice.total - invoice.from_balance, invoice.refunded - invoice.to_balance
+        accounted[invoice.currency] += 0 if payment in offline else due - sent_back
     for collection in billing.rows(select(Collection).where(col(Collection.paid_by).is_not(None))):
         accounted[collection.currency] += collection.fee
     assert kept == accounted
@@ -60,7 +67,7 @@ def _money_agrees_with_the_gateway(billing, events):
 def _invoices_are_paid_once(billing, events):
     numbers = [event["invoice"] for event in events["invoice.issued"]]
     assert numbers == [f"INV-{number:06}" for number in range(1, len(numbers) + 1)]
-    notes = [event["credit_note"] for event in events["refund.succeeded"]]
+    notes = [event["credit_note"] for event in events["credit_note.issued"]]
     assert notes == [f"CN-{number:06}" for number in range(1, len(notes) + 1)]
     charged = [number for event in events["payment.succeeded"] for number in event["invoices"]]
     closed = [event["invoice"] for event in events["invoice.paid"] + events["invoice.voided"]]
@@ -74,6 +81,36 @@ def _invoices_are_paid_once(billing, events):
         )
         deleted = any(event["account"] == invoice.account for event in events["account.deleted"])
         assert invoice.failed_at or invoice.pay_at or told or deleted, invoice.number
+
+
+def _balances_are_what_invoices_left(billing, events):
+    left = Counter()
+    for invoice in billing.rows(select(Invoice)):
+        left[invoice.account] += invoice.to_balance - (0 if invoice.status == "void" else invoice.from_balance)
+    assert left == Counter({account.id: account.balance for account in billing.rows(select(Account))})
+    for event in events["invoice.issued"]:
+        if event["kind"] != "fees":
+            assert Decimal(event["total"]) >= 0, event
+            assert not 0 < Decimal(event["due"]) < billing.resources.policy.minimum(event["currency"]).amount, event
+
+
+def _discounts_start_and_end(billing, events, feed):
+    used = [(event["account"], event["coupon"].lower()) for event in events["discount.started"] if "coupon" in event]
+    assert sorted(used) == sorted((use.account, use.code) for use in billing.rows(select(CouponUse)))
+    counted = Counter({coupon.code: coupon.uses for coupon in billing.rows(select(CouponCount))})
+    assert counted == Counter(code for _, code in used)
+    for code, coupon in billing.resources.policy.coupons.items():
+        assert coupon.max_uses is None or counted[code.lower()] <= coupon.max_uses
+    running = set()
+    for event in feed:
+        name = event.get("subscription")
+        if event["type"] in ("discount.started", "discount.ended"):
+            assert (name in running) == (event["type"] == "discount.ended"), event
+            running ^= {name}
+        elif event.get("status") in ("cancelled", "permanently_suspended"):
+            running.discard(name)
+    live = billing.rows(select(Subscription).where(col(Subscription.ended_at).is_(None)))
+    assert running == {subscription.id for subscription in live if subscription.schedule.discount}
 
 
 def _periods_tile(billing):
@@ -100,13 +137,14 @@ def _statuses_follow_the_rules(billing, events):
     dunned = billing.rows(select(Invoice.subscription_serial).where(Invoice.dunned))
     seats = Counter((seat.subscription, seat.product) for seat in billing.rows(select(Seat)))
     for subscription in billing.rows(select(Subscription)):
-        assert subscription.status.running == bool(subscription.schedule.current.quantities)
-        assert subscription.status.overdue == (subscription.serial in dunned)
-        assert subscription.status != "active" or subscription.schedule.period.end > billing.clock.now
-        assert all(
-            seats[subscription.serial, name] <= each.quantity
-            for name, each in subscription.schedule.current.items.items()
-        )
+        status, schedule = subscription.status, subscription.schedule
+        # One that has ended still names its last plan.
+        assert status.running == bool(schedule.current.quantities or (schedule.current.plan and not status.ended))
+        assert (status == "trialing") == schedule.trial
+        assert subscription.grants == Grants.of(schedule.current)
+        assert status.overdue == (subscription.serial in dunned)
+        assert not status.in_good_standing or schedule.period.end > billing.clock.now
+        assert all(seats[subscription.serial, name] <= each.quantity for name, each in schedule.current.items.items())
 
 
 def _rounds_keep_to_the_window(billing):
@@ -135,4 +173,5 @@ def _notices_go_out_once(billing):
     ]
     assert len(receipts) == len(set(receipts))
     for email in billing.emails:
-        assert email.name != "advance_billing" or 0 < (email.facts.bills_at - email.at).total_seconds() <= 7 * 86_400
+        if email.name in ("advance_billing", "trial_ending"):
+            assert 0 < (email.facts.bills_at - email.at).total_seconds() <= 7 * 86_400

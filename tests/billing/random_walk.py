@@ -12,10 +12,13 @@ from models.invoices import Invoice
 from models.payloads import Refusal
 from models.payments import Attempt
 from runtime.clocks import steer_method
+from tests.billing.price_page import PRICE_PAGE, WHY
 
 ACCOUNTS = ("ash", "birch")
 SUBSCRIPTIONS = {"ash": "ash", "ash-2": "ash", "birch": "birch"}
 METHODS = ("visa", "amex")
+PLANS = ("free", "basic", "twin", "pro", "team", "max")
+COUPONS = tuple(PRICE_PAGE["coupons"])
 BEHAVIOURS = ("ok", "ok", "ok", "declined", "declined", "declined", "stolen", "lost_reply", "pending", "down")
 WAITS = [timedelta(minutes=minutes) for minutes in (2, 7, 200, 900, 1440, 4000, 11_000, 30_000, 45_000)]
 
@@ -31,11 +34,12 @@ class RandomWalk:
             self.send("open_account", account=account, email="ada@acme.test", method={"id": "visa", "token": "ok"})
             choices = {"auto_pay": True, "consolidate": self.pick([True, False]), "address": {"country": "DE"}}
             self.send("update_account", account=account, **choices)
-            self.send("subscribe", subscription=account, account=account, seats={"meetings": 2})
+            offer = self.offer() if account == "birch" else {}
+            self.send("subscribe", subscription=account, account=account, seats={"meetings": 2}, **offer)
 
     def step(self):
         moves = [self.wait, self.steer, self.to_subscription, self.to_account, self.on_invoice, self.control]
-        self.random.choices(moves, [5, 3, 5, 6, 3, 2])[0]()
+        self.random.choices([*moves, self.on_price_page], [5, 3, 5, 5, 3, 2, 4])[0]()
 
     def send(self, do, **fields):
         self.trail.append((str(self.billing.clock.now), do, fields))
@@ -68,6 +72,31 @@ class RandomWalk:
     def any_method(self):
         return self.pick([None, None, self.pick(METHODS), self.method()])
 
+    def soon(self):
+        return (self.billing.clock.now + self.pick(WAITS)).isoformat()
+
+    def offer(self):
+        return {"plan": self.pick(PLANS), "coupon": self.pick([None, *COUPONS])}
+
+    def on_price_page(self):
+        name, cycle = self.pick(list(SUBSCRIPTIONS)), self.pick(["monthly", "monthly", "quarterly"])
+        new = {"account": SUBSCRIPTIONS[name], "cycle": cycle, "method": self.any_method(), **self.offer()}
+        off = self.pick([{"percent": "99%"}, {"percent": "100%"}, {"amount": "23.80"}])
+        do, fields = self.pick(
+            [
+                ("subscribe", new),
+                *[("subscribe", new | {self.pick(["trial_until", "first_renewal", "paid_until"]): self.soon()})] * 2,
+                *[("change_plan", {"plan": self.pick(PLANS), "method": self.any_method()})] * 4,
+                *[("apply_coupon", {"coupon": self.pick(COUPONS)})] * 2,
+                ("set_discount", {"periods": self.pick([None, 1, 2]), **off, **WHY}),
+                ("remove_discount", WHY),
+                ("set_trial", {"until": self.pick([self.soon(), "2027-01-01T00:00:00Z"]), **WHY}),
+                ("add_charge", {"description": "Set-up", "amount": self.pick(["0.20", "75"]), **WHY}),
+                ("reprice", WHY),
+            ]
+        )
+        self.send(do, subscription=name, **fields)
+
     def to_subscription(self):
         name, product = self.pick(list(SUBSCRIPTIONS)), self.pick(["meetings", "meetings", "live"])
         cycle = self.pick(["monthly", "monthly", "monthly", "annual"])
@@ -75,7 +104,7 @@ class RandomWalk:
         do, fields = self.pick(
             [
                 *[("subscribe", new)] * 3,
-                ("subscribe", new | {"paid_until": (self.billing.clock.now + self.pick(WAITS)).isoformat()}),
+                ("subscribe", new | {"paid_until": self.soon()}),
                 *[("set_seats", {"seats": {product: self.random.randrange(6)}, "method": self.any_method()})] * 4,
                 ("set_seats", {"seats": {"meetings": 0, "live": 0}}),
                 ("change_cycle", {"cycle": cycle}),

@@ -48,6 +48,23 @@ def test_two_hundred_messages_race_for_a_hundred_credits(books, tmp_path):
         assert sorted(email.name for email in billing.emails) == ["credits_empty", "credits_low", "receipt"]
 
 
+def test_fifty_buyers_race_for_ten_uses_of_a_coupon(books, tmp_path):
+    policy = load_policy(changes={"coupons": {"TEN": {"percent": "50%", "max_uses": 10}}})
+    with Resources(Settings(home=tmp_path, database_url=books), policy, rehearsal="race") as resources:
+        billing = InProcess(resources, instant("2027-01-01"))
+
+        def buy(name):
+            order = Message(id=name, name="subscribe", payload=opening(name) | {"coupon": "ten"})
+            reply = execute_command(resources, CommandInput(workflow=f"subscription/{name}", message=order)).reply
+            return reply.code if reply else "charging"
+
+        with ThreadPoolExecutor(resources.settings.threads) as workers:
+            outcomes = Counter(workers.map(buy, map(str, range(50))))
+        billing.advance(billing.clock.now)
+        assert outcomes == {"charging": 10, "coupon_refused": 40}
+        assert [entry["amount"] for entry in resources.sandbox.log()] == ["18.00"] * 10
+
+
 def opening(name):
     return {"subscription": name, "account": name, "email": "a@b.test", "seats": {"meetings": 3}, "method": card()}
 

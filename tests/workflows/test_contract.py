@@ -17,6 +17,7 @@ from temporalio.service import RPCError
 from duebook.addresses import Workflow
 from duebook.commands import COMMANDS, AssignSeat
 from tests import waiting
+from tests.billing.price_page import PRICE_PAGE
 from tests.story import card, instant
 
 eventually = partial(waiting.eventually, seconds=60)
@@ -33,6 +34,12 @@ EVERY_COMMAND = [
     ("subscription", "set_seats", {"seats": {"meetings": 4}}),
     ("subscription", "change_cycle", {"cycle": "annual"}),
     ("subscription", "set_price", {"product": "meetings", "price": "9", **WHY}),
+    ("subscription", "change_plan", {"plan": "free"}),
+    ("subscription", "apply_coupon", {"coupon": "half"}),
+    ("subscription", "set_discount", {"percent": "25%", **WHY}),
+    ("subscription", "remove_discount", WHY),
+    ("subscription", "add_charge", {"description": "Set-up", "amount": "150", **WHY}),
+    ("subscription", "reprice", WHY),
     ("subscription", "assign_seat", {"product": "meetings", "user": "uma"}),
     ("subscription", "unassign_seat", {"product": "meetings", "user": "uma"}),
     ("subscription", "cancel", None),
@@ -54,6 +61,8 @@ EVERY_COMMAND = [
     ("account", "hold", WHY),
     ("account", "release", WHY),
     ("subscription", "refund_renewal", None),
+    ("subscription", "subscribe", {"account": "acme", "plan": "team"}),
+    ("subscription", "set_trial", {"until": "2027-03-01T00:00:00Z", **WHY}),
     ("account", "delete_account", None),
 ]
 
@@ -67,7 +76,9 @@ def outcomes(story):
 
 
 @pytest.mark.parametrize("way", ["update", "signal"])
-async def test_each_command_is_taken_without_its_target(story, temporal, way):
+async def test_each_command_is_taken_without_its_target(tell, temporal, way):
+    story = await tell(PRICE_PAGE)
+
     async def send(kind, name, payload):
         arguments, before = [] if payload is None else [payload], len(outcomes(story))
         if way == "signal":
