@@ -8,7 +8,7 @@ from sqlmodel import Field, SQLModel
 
 from models.columns import account_id, big, currency_code, instant, word
 
-BalanceCause = Literal["invoice", "void", "refund"]
+BalanceCause = Literal["invoice", "void", "refund", "import"]
 
 
 class BalanceEntry(SQLModel, table=True):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from datetime import datetime
 
-from sqlalchemy import Index, UniqueConstraint, bindparam, delete
+from sqlalchemy import ColumnElement, Index, Text, UniqueConstraint, bindparam, cast, delete
 from sqlmodel import Field, Session, SQLModel, col, func, select
 
 from duebook.state import Status
@@ -169,3 +169,8 @@ def clear_pending_lines(session: Session, subscription: Subscription) -> None:
     if subscription.pending_line_count:
         session.exec(delete(PendingLine).where(col(PendingLine.subscription) == subscription.serial))
         subscription.pending_line_count = 0
+
+
+def schedule_has(key: str) -> ColumnElement[bool]:
+    """Narrows a scan to the subscriptions whose stored schedule has this key somewhere."""
+    return cast(Subscription.schedule, Text).contains(f'"{key}"')

@@ -24,7 +24,7 @@ def start_trial(tx: Transaction, subscription: Subscription, until: datetime) ->
     refuse_trial_without_method(tx, account, subscription.schedule.next.plan_id)
     account.has_had_trial = True
     set_status(tx, subscription, Status.TRIALING)
-    _schedule(tx, subscription, Period(tx.now, until))
+    schedule_trial(tx, subscription, Period(tx.now, until))
     notify(tx, "trial_started", account.id, Facts(bills_at=until), subscription=subscription)
 
 
@@ -39,10 +39,10 @@ def set_trial(tx: Transaction, command: SetTrial) -> None:
         raise Refused(Code.INVALID, f"Subscription {subscription.id} is not in a trial.")
     trial = subscription.schedule.period
     if (until := max(command.until, tx.now)) != trial.end:
-        _schedule(tx, subscription, Period(trial.start, until))
+        schedule_trial(tx, subscription, Period(trial.start, until))
 
 
-def _schedule(tx: Transaction, subscription: Subscription, trial: Period) -> None:
+def schedule_trial(tx: Transaction, subscription: Subscription, trial: Period) -> None:
     schedule = subscription.schedule.in_trial(trial).but(noticed=False, quiet_until=None)
     set_schedule(tx, subscription, without_missed_notice(schedule, tx.policy, tx.now))
     tx.emit(EventType.TRIAL_SCHEDULED, subscription.account, subscription.id, trial_end=trial.end)
