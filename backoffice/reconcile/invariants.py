@@ -9,8 +9,10 @@ from sqlmodel import Session, col, select
 from backoffice.reconcile.numbers import SERIES
 from billing.resources import Resources
 from models.columns import UtcInstant
+from models.coupons import CouponUse
 from models.invoices import CreditNote, Invoice
 from models.restores import Skipped
+from models.subscriptions import Subscription, schedule_has
 from models.unreadable import KEEPING, is_readable, readable
 from rules.policy import Series
 from rules.value import Value
@@ -73,6 +75,23 @@ CHECKS = {
     ("refund", "What it shows as reversed is not the total of its reversals."): f"""
         {_INVOICES} LEFT JOIN (SELECT invoice, sum(amount) AS total FROM reversals GROUP BY invoice) r
         ON r.invoice = i.serial WHERE i.issued_at >= :since AND i.reversed <> coalesce(r.total, 0)""",
+    # A purchase that is under way has set its share aside, with no entry yet.
+    ("balance", "Its balance is not the total of its entries."): """
+        SELECT a.id, a.id FROM accounts a LEFT JOIN (SELECT account, sum(minor) AS total FROM balance_entries
+        GROUP BY account) e ON e.account = a.id WHERE a.balance <> coalesce(e.total, 0)
+        AND a.id NOT IN (SELECT account FROM rounds WHERE purpose = 'purchase' AND due_at IS NOT NULL)""",
+    ("balance", "What it took from the balance and gave back is not the total of its entries."): f"""
+        {_INVOICES} LEFT JOIN (SELECT invoice, sum(minor) AS total FROM balance_entries GROUP BY invoice) e
+        ON e.invoice = i.serial LEFT JOIN (SELECT invoice, sum(to_balance) AS total FROM rounds
+        WHERE purpose = 'refund' AND due_at IS NOT NULL GROUP BY invoice) r ON r.invoice = i.serial
+        WHERE i.issued_at >= :since AND coalesce(e.total, 0) + coalesce(r.total, 0)
+        <> i.to_balance - CASE WHEN i.status = 'void' THEN 0 ELSE i.from_balance END""",
+    ("balance", "This entry of the balance is for no invoice of its account."): """
+        SELECT e.id, e.account FROM balance_entries e LEFT JOIN invoices i ON i.serial = e.invoice
+        AND i.account = e.account WHERE e.at >= :since AND e.cause <> 'import' AND i.serial IS NULL""",
+    ("coupon", "Its count of uses is not the number of accounts that have used it."): """
+        SELECT code, NULL FROM (SELECT code, uses FROM coupons UNION ALL SELECT code, -1 FROM coupon_uses) counted
+        GROUP BY code HAVING sum(uses) <> 0""",
     ("period", "The invoice that it waits for is not open."): """
         SELECT s.id, s.account FROM subscriptions s LEFT JOIN invoices i ON i.subscription_serial = s.serial
         AND i.dunned WHERE i.status <> 'open' OR (s.dunning IS NOT NULL AND i.serial IS NULL)""",
@@ -102,6 +121,7 @@ def broken_invariants(resources: Resources, since: datetime | None) -> Iterator[
                 yield Difference(kind=kind, of=str(name), account=account, message=message)
         yield from _totals(session, since)
         yield from _periods(session, since)
+        yield from _coupons(session)
 
 
 def _numbers(session: Session, name: str, series: Series) -> Iterator[Difference]:
@@ -134,6 +154,15 @@ def _totals(session: Session, since: datetime) -> Iterator[Difference]:
             if (document.total, document.tax) != (bill.total.minor, bill.tax_amount.minor):
                 message = f"Its total in the books is not the {bill.total.with_code} of its lines and tax."
                 yield Difference(kind="total", of=str(document.number), account=document.account, message=message)
+
+
+def _coupons(session: Session) -> Iterator[Difference]:
+    """A use is never taken back once its discount has started, so a later statement may look for it."""
+    for each in readable(session, select(Subscription).where(schedule_has("coupon"))):
+        code = each.schedule.discount.coupon if each.schedule.discount else None
+        if code and session.get(CouponUse, (each.account, code.lower())) is None:
+            message = f"It has coupon {code}, and no use of that is recorded for its account."
+            yield Difference(kind="coupon", of=each.id, account=each.account, message=message)
 
 
 def _periods(session: Session, since: datetime) -> Iterator[Difference]:

@@ -5,29 +5,23 @@ from sqlmodel import col, func, select
 
 from adapters.gateways.base import is_named
 from backoffice.reconcile.advice import LOST_INVOICES, Advice, lost_command, not_in_books, send_again
-from backoffice.reconcile.numbers import sequence_of
+from backoffice.reconcile.periods import end_period
 from billing.accounts.holds import hold_account
 from billing.fees.charging import open_monthly_round
-from billing.invoices.issuing import next_bill
 from billing.payments import attempts
 from billing.payments.refunds import start_refund
 from billing.payments.rounds import collect, consolidated_debt
 from billing.payments.settlement import settle_rounds
 from billing.scheduling.workflow_transaction import schedule_wakeups
-from billing.subscriptions.ending import close_period
-from billing.subscriptions.renewals import renew
-from billing.subscriptions.status import oldest_unpaid
 from billing.transaction import Transaction
 from duebook.addresses import account_workflow
 from duebook.money import Money
-from duebook.state import Status
 from models.accounts import Account
 from models.fees import Collection, OwedFees
 from models.invoices import Invoice, invoice_for, invoice_numbered, invoices_paid_by, last_payment, open_invoices
 from models.outbox import Notice
 from models.payments import Attempt, Round, rounds_paid_by
 from models.restores import RecoveredTransfer
-from models.subscriptions import live_subscriptions
 from rules.calendar import month_of
 from rules.debts import Debt
 
@@ -89,7 +83,7 @@ def _reopen_charge(tx: Transaction, account: Account, found: RecoveredTransfer) 
     if _paid_several_invoices(found):
         return _reopen_consolidated(tx, account, found)
     if found.invoices:
-        return lost_command(found) or _end_period(tx, account, found)
+        return lost_command(found) or end_period(tx, account, found)
     return None if _reopen_monthly_fees(tx, account, found) else not_in_books(found)
 
 
@@ -147,29 +141,6 @@ def _collect(tx: Transaction, payer: Account, found: RecoveredTransfer, invoices
     return None
 
 
-def _end_period(tx: Transaction, account: Account, found: RecoveredTransfer) -> Advice | None:
-    """Renew or close the subscription that the debt names, as it was then, and under the number that it had."""
-    for subscription in live_subscriptions(tx.session, account.id):
-        schedule = subscription.schedule
-        debt = str((Debt.renewal if schedule.will_renew else Debt.closing)(subscription.id, schedule.period.end))
-        idle = subscription.status is Status.ACTIVE and not (oldest_unpaid(tx, subscription) or subscription.purchase)
-        if not (idle and is_named(found.debt, debt) and (bill := next_bill(tx, subscription))):
-            continue
-        if (total := bill.total) != found.amount:
-            return send_again(f"The books would bill {total.with_code}, so a change of seats, price or tax is lost.")
-        (renew if schedule.will_renew else close_period)(tx, subscription)
-        invoice, number = invoice_for(tx.session, debt), found.invoices[0]
-        assert invoice
-        if invoice_numbered(tx.session, number):
-            return Advice(f"Its invoice had the number {number}, which was given out again after the restore.")
-        invoice.number, invoice.sequence = number, sequence_of(number, tx.policy.numbering.invoices)
-        invoice.issued_at = invoice.due_at = schedule.period.end
-        settle_rounds(tx)
-        invoice.closed_at = found.at
-        return None
-    return send_again("What it paid for is not in the books, or does not follow from them.")
-
-
 def _reopen_refund(tx: Transaction, found: RecoveredTransfer) -> Advice | None:
     paid = select(Attempt).where(Attempt.gateway == found.gateway, Attempt.reference == found.refund_of)
     charge = tx.session.exec(paid.where(col(Attempt.state) == "paid")).first()
@@ -180,10 +151,13 @@ def _reopen_refund(tx: Transaction, found: RecoveredTransfer) -> Advice | None:
         if (round_.refund_of, round_.amount) == (charge.id, found.amount) and is_named(found.debt, round_.debt):
             _resume(tx, round_)
             return None
-    if invoice is None or last_payment(tx.session, invoice) != charge.id or found.amount > invoice.refundable:
+    if invoice is None or last_payment(tx.session, invoice) != charge.id or found.amount > invoice.refundable_to_method:
         return Advice("It fits no invoice that is left to refund.")
     start_refund(tx, invoice, found.amount)
-    if invoice.kind == "renewal" and not invoice.refundable:
-        remedy = "If that was `refund_renewal`, cancel the subscription again."
-        return Advice(f"It refunded all of {invoice.number}. {remedy}")
-    return None
+    if invoice.refundable_to_method:
+        return None
+    remedy = " If that was `refund_renewal`, cancel the subscription again." if invoice.kind == "renewal" else ""
+    if rest := invoice.refundable:
+        unseen = f"A gateway does not see the other {rest.with_code}: if that went to the balance, refund it again."
+        return Advice(f"It refunded all that the method paid of {invoice.number}. {unseen}{remedy}")
+    return Advice(f"It refunded all of {invoice.number}.{remedy}") if remedy else None
