@@ -22,9 +22,11 @@ from rules.calendar import month_of
 What = Literal["transactions", "invoices", "tax", "balance", "subscriptions"]
 _LABELS = {
     **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
-    **{"paid": "- paid", "refunded": "+ refunded", "owed_at_end": "Owed at the end", "difference": "Difference"},
+    **{"paid": "- paid", "refunded": "+ refunded", "balances_imported": "- balances imported"},
+    **{"owed_at_end": "Owed at the end", "difference": "Difference"},
     **{"fees": "Fees, in invoiced", "open_invoices": "Open invoices", "unpaid_fees": "Unpaid fees"},
-    **{"unapplied": "Unapplied money", "reversed": "Reversed", "net_offline": "Net received offline"},
+    **{"unapplied": "Unapplied money", "balances": "Accounts' balances"},
+    **{"reversed": "Reversed", "net_offline": "Net received offline"},
     "net_at_gateways": "Net received at gateways",
 }
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import asdict
 from datetime import UTC, datetime
+from decimal import Decimal
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -17,6 +18,7 @@ from backoffice.importing.values import ImportedSubscription
 from cli.connections import open_client, open_resources, open_settings, run
 from cli.output import AsJson, counted, note, option, print_json, print_result, print_table, progress, say
 from duebook.errors import BadInput, Code, Refused
+from duebook.prices import PriceTable
 
 if TYPE_CHECKING:
     from backoffice.importing.writing import ImportTotals
@@ -112,7 +114,7 @@ def _print_rows(file: ImportFile, *, as_json: bool) -> None:
         for row in file.subscriptions():
             print_json(row.payload())
         return
-    headers = ("Subscription", "Account", "Status", "Cycle", "Seats", "Currency", "Next billing (UTC)", "Method", "Due")
+    headers = ("Subscription", "Account", "Status", "Cycle", "Items", "Currency", "Next billing (UTC)", "Method", "Due")
     print_table(headers, map(_cells, islice(file.subscriptions(), SHOWN)), right=["Due"])
     if (count := file.count("subscriptions")) > SHOWN:
         say(f"and {count - SHOWN:,} more; --json prints them all.")
@@ -121,11 +123,19 @@ def _print_rows(file: ImportFile, *, as_json: bool) -> None:
 
 
 def _cells(row: ImportedSubscription) -> tuple[object, ...]:
-    prices = {product: f" at {price}" for product, price in row.prices.items()}
-    seats = ", ".join(f"{count:,} × {product}{prices.get(product, '')}" for product, count in row.seats.items())
-    about = row.subscription, row.account, row.status, row.cycle, seats, row.currency
+    held = [f"{count:,} × {product}{_at(row.prices.get(product))}" for product, count in row.seats.items()]
+    if row.plan:
+        held.insert(0, f"plan {row.plan}{_at(row.base_fee.by_column.get('price') if row.base_fee else None)}")
+    if off := row.discount:
+        terms = f"{off.percent or off.amount} off" if off.percent or off.amount else f"coupon {off.coupon}"
+        held.append(f"{terms} for {counted(off.periods, 'period')}" if off.periods else terms)
+    about = row.subscription, row.account, row.status, row.cycle, ", ".join(held), row.currency
     method = row.method.id if row.method else ("none", "warn")
     return *about, f"{row.next_billing:%Y-%m-%d %H:%M}", method, row.amount_due
+
+
+def _at(price: Decimal | PriceTable | None) -> str:
+    return "" if price is None else f" at {price}" if isinstance(price, Decimal) else " by a price table"
 
 
 def _import(

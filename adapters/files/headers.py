@@ -34,10 +34,20 @@ class Header:
 
 
 class Columns:
-    """The columns that a reader knows, each with its other names, and those that a file must have."""
+    """The columns that a reader knows, each with its other names, and those that a file must have.
 
-    def __init__(self, known: Mapping[str, Iterable[str]], *, required: Collection[str]) -> None:
-        self.required = required
+    `unless` names the column that a required one may give way to, and `vague` the columns that a heading may mean.
+    """
+
+    def __init__(
+        self,
+        known: Mapping[str, Iterable[str]],
+        *,
+        required: Collection[str],
+        unless: Mapping[str, str] | None = None,
+        vague: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self.required, self._unless, self._vague = required, unless or {}, vague or {}
         self._own = {plain(column): column for column in known}
         self._other = {plain(name): column for column, names in known.items() for name in names}
 
@@ -55,7 +65,7 @@ class Columns:
         return nearest
 
     def missing_from(self, header: Header) -> list[str]:
-        return [column for column in self.required if column not in header.columns]
+        return [column for column in self.required if header.known.isdisjoint((column, self._unless.get(column)))]
 
     def fault_in(self, header: Header) -> str | None:
         for column in sorted(header.known):
@@ -64,6 +74,8 @@ class Columns:
         # A misspelled optional column would be left out in silence, and its values with it.
         absent = {name: column for name, column in self._own.items() if column not in header.columns}
         for heading in header.ignored:
+            if meanings := self._vague.get(plain(heading)):
+                return f'"{heading}" is not a column: rename it to {" or ".join(meanings)}, or else remove it'
             if near := get_close_matches(plain(heading), absent, n=1, cutoff=0.85):
                 return f'"{heading}" is not a column: rename it to {absent[near[0]]} if it is that, or else remove it'
         if missing := self.missing_from(header):

@@ -62,6 +62,16 @@ class Numbers:
         point, comma = (f"{readings[each].amount.normalize():f}" for each in _LOCALES)
         raise ValueError(f"{text} is {point} with --decimal point and {comma} with --decimal comma: pass one of them")
 
+    def read_percent(self, cell: Cell) -> Decimal:
+        """20 for `20%` or `20`."""
+        text = _normal(read_text(cell))
+        amount, signs = self.read_sum(cell if isinstance(cell, Decimal) else text.removesuffix("%"))
+        if signs:
+            raise ValueError("expected a percentage such as 20%")
+        if 0 < amount <= 1 and not text.endswith("%"):
+            raise ValueError(f"{text} may be {amount:f}% or {(amount * 100).normalize():f}%: write one of them")
+        return amount
+
     def read_whole(self, cell: Cell) -> int:
         if isinstance(cell, str) and len(cell) < 20 and cell.isascii() and cell.isdigit():
             return int(cell)

@@ -11,6 +11,7 @@ from sqlmodel import col, func, select
 from backoffice.exporting.table import Span, stray_charges
 from billing.transaction import Transaction
 from duebook.money import DECIMALS, Money
+from models.balances import BalanceEntry
 from models.fees import Collection
 from models.invoices import LAST_PAYMENT, Allocation, CreditNote, Invoice, Reversal
 from models.payments import OFFLINE, Attempt, Round
@@ -19,6 +20,7 @@ from models.unreadable import report_unmatchable
 
 _PAID = col(Attempt.state) == "paid"
 _CHARGES, _REFUNDS = (_PAID & (col(Attempt.kind) == kind) for kind in ("charge", "refund"))
+_OWED = {"open_invoices": 1, "unpaid_fees": 1, "unapplied": -1, "balances": -1}
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class ClosingBalance:
     fees: Money
     """The part of `invoiced` that is transaction fees."""
     open_invoices: Money
-    """This and the next, less `unapplied`, make `owed_at_end`."""
+    """This and the next, less `unapplied` and `balances`, make `owed_at_end`."""
     unpaid_fees: Money
     unapplied: Money
     """Money that the seller holds and that paid nothing, or that it credited and has failed to return."""
@@ -47,24 +49,25 @@ class ClosingBalance:
     net_offline: Money
     net_at_gateways: Money
     """Paid, less refunded and reversed, but for what was offline."""
+    balances: Money
+    """What accounts hold to their credit, less the small sums that their next invoices will collect."""
+    balances_imported: Money
+    """Credit that came with an import, and so from no invoice or payment."""
 
 
 HEADER = tuple(field.name for field in fields(ClosingBalance))
 
 
 def balances(tx: Transaction, span: Span) -> list[ClosingBalance]:
-    report_unmatchable(tx.session, Invoice, Allocation, CreditNote, Reversal, Attempt, Round, Collection)
+    report_unmatchable(tx.session, Invoice, Allocation, CreditNote, Reversal, Attempt, Round, Collection, BalanceEntry)
     before, after, moved = _owed(tx, span.start), _owed(tx, span.end), _moved(tx, span)
     found = []
     for currency in sorted({currency for sums in (before, after, moved) for _, currency in +sums + -sums}):
-        start, end = (
-            sums["open_invoices", currency] + sums["unpaid_fees", currency] - sums["unapplied", currency]
-            for sums in (before, after)
-        )
+        start, end = (sum(sign * sums[name, currency] for name, sign in _OWED.items()) for sums in (before, after))
         row = {name: after[name, currency] + moved[name, currency] for name in HEADER[1:]}
         row |= {"owed_at_start": start, "owed_at_end": end, "invoiced": row["invoiced"] + row["fees"]}
         expected = start + row["invoiced"] - row["voided"] - row["credited"] - row["paid"] + row["refunded"]
-        row["difference"] = end - expected
+        row["difference"] = end - (expected - row["balances_imported"])
         row["net_at_gateways"] = row["paid"] - row["refunded"] - row["reversed"] - row["net_offline"]
         found.append(ClosingBalance(currency, **{name: Money(minor, currency) for name, minor in row.items()}))
     return found
@@ -93,12 +96,14 @@ def _moved(tx: Transaction, span: Span) -> Counter[tuple[str, str]]:
     reversals = _sum(Reversal, Reversal.amount, span.contains(Reversal.at))
     of_charges = reversals.join(Invoice, Invoice.serial == Reversal.invoice).join(Attempt, Attempt.id == LAST_PAYMENT)
     offline = Attempt.gateway == OFFLINE
+    imported = _sum(BalanceEntry, BalanceEntry.minor, col(BalanceEntry.cause) == "import")
     return _totals(
         tx,
         ("invoiced", 1, _sum(Invoice, Invoice.total, span.contains(Invoice.issued_at))),
         ("fees", 1, _sum(Collection, Collection.fee, span.contains(Collection.at))),
         ("voided", 1, _sum(Invoice, Invoice.total, col(Invoice.status) == "void", span.contains(Invoice.closed_at))),
         ("credited", 1, _sum(CreditNote, CreditNote.total, span.contains(CreditNote.issued_at))),
+        ("balances_imported", 1, imported.where(span.contains(BalanceEntry.at))),
         ("paid", 1, paid),
         ("refunded", 1, refunded),
         ("reversed", 1, reversals),
@@ -119,11 +124,13 @@ def _owed(tx: Transaction, at: datetime) -> Counter[tuple[str, str]]:
     fees = _sum(Collection, Collection.fee).outerjoin(Attempt, Attempt.id == Collection.paid_by)
     decided, money = col(Attempt.decided_at), _sum(Attempt, Attempt.minor)
     refunds = money.outerjoin(CreditNote, CreditNote.attempt == Attempt.id).where(_REFUNDS, decided < at)
-    notes = _sum(CreditNote, CreditNote.total).join(Attempt, Attempt.id == CreditNote.attempt)
+    # The attempt's sum, since the rest of a credit note went to the balance.
+    notes = money.join(CreditNote, CreditNote.attempt == Attempt.id)
     return _totals(
         tx,
         ("open_invoices", 1, _sum(Invoice, Invoice.due, Invoice.issued_at < at, not_yet(col(Invoice.closed_at)))),
         ("open_invoices", 1, allocated.where(Invoice.issued_at < at, not_yet(decided))),
+        ("balances", 1, _sum(BalanceEntry, BalanceEntry.minor, BalanceEntry.at < at)),
         ("unpaid_fees", 1, fees.where(Collection.at < at, not_yet(decided))),
         ("unapplied", 1, money.where(_CHARGES, decided < at, col(Attempt.id).in_(stray_charges()))),
         ("unapplied", 1, allocated.where(Invoice.issued_at >= at, decided < at)),

@@ -13,12 +13,13 @@ from billing.transaction import Transaction
 from duebook.money import Money
 from models.invoices import CreditNote, Invoice
 from models.unreadable import readable, report_unmatchable
-from rules.documents import InvoiceContent
+from rules.documents import InvoiceContent, PricedLines
 
 HEADER = (
     *("date", "number", "kind", "account", "name", "subscription", "currency", "net", "tax", "total", "fees_listed"),
     *("status", "closed", "void_reason", "credits_invoice", "period_start", "period_end"),
     *("country", "state", "tax_place", "tax_percent", "tax_certificate"),
+    *("plan", "discount", "from_balance", "due"),
 )
 TAX_HEADER = (
     *("currency", "jurisdiction", "treatment", "percent", "invoices", "net_invoiced", "tax_invoiced"),
@@ -62,7 +63,15 @@ def _row(document: Invoice | CreditNote, sums: tuple[Any, ...], status_cells: tu
         *(document.issued_at, document.number, content.kind, document.account, buyer.name, content.subscription),
         *(*sums, *status_cells, content.credits_invoice, bill.period_start, bill.period_end),
         *(buyer.country, buyer.state, bill.tax.place, _percent(content), bill.tax.exemption),
+        *(_terms(bill) if content.kind not in ("fees", "credit_note") else (None,) * 4),
     )
+
+
+def _terms(bill: PricedLines) -> tuple[Any, ...]:
+    """An upgrade names two plans, and the last is the one that it buys."""
+    plan = next((line.plan for line in reversed(bill.lines) if line.plan), None)
+    discount = Money.total((line.amount for line in bill.lines if line.kind == "discount"), bill.currency)
+    return plan, discount.times(-1), bill.total - bill.due, bill.due
 
 
 def _percent(content: InvoiceContent) -> Decimal:

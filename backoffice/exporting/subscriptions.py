@@ -1,5 +1,6 @@
 """Subscriptions as they stand, in the columns that `import` reads. What those cannot hold is counted for the user."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,20 +12,26 @@ from sqlalchemy.orm import aliased
 from sqlmodel import col, func, select
 
 from backoffice.exporting.table import Rows, Span
-from backoffice.importing.columns import HEADER
+from backoffice.importing.columns import HEADER, PRICE_COLUMNS, cycle_priced_in
 from billing.subscriptions.dunning import overdue_invoice
 from billing.subscriptions.status import dunning_of
 from billing.transaction import Transaction
+from duebook.fields import Cycle
 from duebook.money import Money
+from duebook.prices import price_as_json
 from duebook.state import Status
 from models.accounts import Account, Contact, Method
+from models.coupons import CouponUse
 from models.fees import Collection
 from models.invoices import Invoice
 from models.payments import Round
-from models.subscriptions import Seat, Subscription, pending_lines
+from models.subscriptions import Seat, Subscription, pending_lines, schedule_has
 from models.timing import Hold
 from models.unreadable import KEEPING, is_readable, readable, report_unmatchable, skipping_unreadable
-from rules.cycles import other_cycle
+from rules.billing_schedule import BillingSchedule
+from rules.phases import Phase, Priced, in_every_cycle
+from rules.policy import Policy
+from rules.price_forms import Price
 
 _LIVE = col(Subscription.ended_at).is_(None)
 _BOUGHT = col(Subscription.state) != Status.PENDING.value
@@ -35,7 +42,7 @@ def _existed(span: Span) -> Any:
 
 
 def subscriptions(tx: Transaction, span: Span, *, ended: bool = False) -> Rows:
-    """A row for each product, of those that existed at some time in the span."""
+    """A row for the plan and for each product, of those that existed at some time in the span."""
     query = (
         select(Subscription, Account, Method)
         .join(Account, col(Account.id) == Subscription.account)
@@ -56,14 +63,14 @@ def _batch(tx: Transaction, batch: Sequence[tuple[Subscription, Account, Method 
     ranked = sorted(found, key=lambda each: (is_readable(each) and "payment_failure" in each.groups, each.folded))
     emails = {contact.account: contact.email for contact in ranked}
     seats = select(Seat).where(col(Seat.subscription).in_([each.serial for each, _, _ in batch]))
-    users: dict[tuple[str, str], list[str]] = {}
+    users: dict[tuple[str, str | None], list[str]] = {}
     for seat in tx.session.exec(seats.order_by(col(Seat.rank))):
         users.setdefault((seat.subscription, seat.product), []).append(seat.user)
     for subscription, account, method in batch:
         with skipping_unreadable():
             shared = {"email": emails.get(account.id)} | _of_account(account, method)
             shared |= _of_subscription(tx, subscription)
-            for product in _of_products(tx, subscription):
+            for product in _of_items(tx, subscription):
                 cells = shared | product | {"users": _listed(users.get((subscription.serial, product["product"]), []))}
                 yield [cells.get(column) for column in HEADER]
 
@@ -73,33 +80,87 @@ def _of_account(account: Account, method: Method | None) -> dict[str, Any]:
     if method:
         cells |= {name: getattr(method, name) for name in ("token", "gateway", "customer", "expires")}
         cells |= {"method": method.id, "method_kind": method.kind, "method_label": method.label}
+    cells |= {"credit_balance": Money(account.balance, account.currency), "had_trial": account.has_had_trial}
     return cells | dict(account.address or {}) | {"account": account.id, "credits": account.sms_credits}
 
 
 def _of_subscription(tx: Transaction, subscription: Subscription) -> dict[str, Any]:
-    schedule = subscription.schedule
+    schedule, status = subscription.schedule, subscription.status
+    now, later = _phases(schedule)
+    if status is Status.TRIALING and not schedule.trial:
+        status = Status.ACTIVE  # Its trial is over, and its first payment is under way.
     cells = {
-        **{"subscription": subscription.id, "status": subscription.state, "cycle": schedule.current.cycle},
+        **{"subscription": subscription.id, "status": status.value, "cycle": now.cycle, "plan": now.plan_id},
         **{"next_billing": schedule.period.end, "anchor": schedule.anchor, "cancel_at_period_end": schedule.cancelling},
-        "next_cycle": schedule.next.cycle if schedule.next.cycle != schedule.current.cycle else None,
+        "next_cycle": later.cycle if later.cycle != now.cycle else None,
+        "next_plan": later.plan_id if later.plan_id != now.plan_id else None,
+        "trial_start": schedule.period.start if schedule.trial else None,
+        "trial_end": schedule.period.end if schedule.trial else None,
     }
     if dunning := dunning_of(tx, subscription):
         owed = overdue_invoice(tx, subscription).amount_due
         cells |= {"overdue_since": dunning.since, "amount_due": owed, "grace_until": dunning.suspends_at}
+    return cells | _of_discount(schedule)
+
+
+def _phases(schedule: BillingSchedule) -> tuple[Phase, Phase]:
+    """What it has, and what its next invoice is for. Nothing waits in a trial, so there they are the same."""
+    later = schedule.next.on(schedule.period.end)
+    return later if schedule.trial else schedule.current, later
+
+
+def _of_discount(schedule: BillingSchedule) -> dict[str, Any]:
+    discount, between = schedule.discount, schedule.discount_between
+    cells: dict[str, Any] = {}
+    if between:
+        cells = {"period_discount": between.state().percent, "discount_plans": "; ".join(between.plans or ())}
+    if discount and (discount.percent or discount.amount):
+        cells = {"period_discount": "0%", **cells} | {
+            **{"coupon": discount.coupon, "discount_percent": discount.state().percent},
+            **{"discount_amount": discount.amount, "discount_periods": discount.periods},
+            **{"discount_plans": "; ".join(discount.plans or ()), "discount_cycles": "; ".join(discount.cycles or ())},
+        }
     return cells
 
 
-def _of_products(tx: Transaction, subscription: Subscription) -> Iterator[dict[str, Any]]:
+def _of_items(tx: Transaction, subscription: Subscription) -> Iterator[dict[str, Any]]:
+    """The plan, and each product."""
     schedule, pending = subscription.schedule, pending_lines(tx.session, subscription)
-    cycles = {"price": schedule.current.cycle, "other_price": other_cycle(schedule.current.cycle)}
-    for product, item in schedule.current.items.items():
-        now, later = (
-            {"seats": each.quantity} | {column: each.prices[cycle].unit_price for column, cycle in cycles.items()}
-            for each in (item, schedule.next.items[product])
-        )
-        changes = {f"next_{column}": cell if cell != now[column] else None for column, cell in later.items()}
-        owed = Money.total((line.amount for line in pending if line.product == product), schedule.currency)
-        yield {"product": product, **now, **changes, "proration": owed or None}
+    now, later = _phases(schedule)
+
+    def owed(product: str | None) -> Money | None:
+        return Money.total((line.amount for line in pending if line.product == product), schedule.currency) or None
+
+    def prices(held: Priced | None, coming: Priced) -> dict[str, Any]:
+        before, after = (_price_cells(each, now.cycle, tx.policy) if each else {} for each in (held, coming))
+        # Another plan would bring the catalogue's prices with it, unless the file gives every one.
+        changed = {
+            name: cell for name, cell in after.items() if cell != before.get(name) or now.plan_id != later.plan_id
+        }
+        cells = before | {f"next_{name}": cell for name, cell in changed.items()}
+        return cells | {"own_prices": "; ".join(coming.own) or "none"}
+
+    charges = {"pending_charges": owed(None)}
+    if plan := later.plan or now.plan:
+        yield charges | {"product": None} | prices(now.plan, plan)
+    for product, item in now.items.items():
+        coming = later.items[product]
+        seats = {"seats": item.quantity, "next_seats": coming.quantity if coming.quantity != item.quantity else None}
+        yield charges | {"product": product, "proration": owed(product)} | seats | prices(item, coming)
+
+
+def _price_cells(priced: Priced, cycle: Cycle, policy: Policy) -> dict[str, Money | str]:
+    """Each cycle that it is sold in, under the first column that is about that cycle."""
+    columns = {cycle_priced_in(name, cycle): name for name in reversed(PRICE_COLUMNS) if not name.startswith("next_")}
+    return {columns[each]: _price_cell(price, policy) for each, price in in_every_cycle(priced.prices).items()}
+
+
+def _price_cell(price: Price, policy: Policy) -> Money | str:
+    listed, each = price.as_listed(), price.unit_price
+    if not (price.is_plain and isinstance(each, Money)):
+        return json.dumps(price_as_json(listed))
+    # Only a table may be under the minimum charge.
+    return json.dumps({"each": str(each)}) if each and each < policy.minimum(each.currency) else each
 
 
 def _listed(users: list[str]) -> str:
@@ -137,4 +198,15 @@ def not_exported(tx: Transaction, span: Span, *, ended: bool = False) -> Counter
     counts = Counter[str]()
     for name, (table, *conditions) in things.items():
         counts[name] = tx.session.exec(select(func.count()).select_from(table).where(*conditions)).one()
+    counts["price changes that start after the next invoice"] = sum(
+        bool(each.schedule.renewed().next.repricings) for each in _live_with(tx, "repricings")
+    )
+    discounts = ((each.account, each.schedule.discount) for each in _live_with(tx, "coupon"))
+    running = {(account, each.coupon.lower()) for account, each in discounts if each and each.coupon}
+    uses = tx.session.exec(select(func.count()).select_from(CouponUse)).one()
+    counts["uses of coupons whose discount has ended"] = uses - len(running)
     return +counts
+
+
+def _live_with(tx: Transaction, key: str) -> Iterator[Subscription]:
+    return readable(tx.session, select(Subscription).where(_LIVE, schedule_has(key)))

@@ -1,7 +1,7 @@
 """The columns of an import file: their other names, and how each cell is read by itself."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
@@ -14,20 +14,38 @@ from adapters.files.cells import read_boolean, read_list, read_text, read_words
 from adapters.files.dates import Dates, read_month
 from adapters.files.grid import Cell
 from adapters.files.headers import Columns, plain
+from adapters.files.nested import straighten
 from adapters.files.numbers import Numbers, Sum
 from duebook import fields
 from duebook.errors import Refused
-from rules.cycles import CYCLES, cycle_of
+from duebook.prices import PriceTable
+from rules.cycles import CYCLES, cycle_of, other_cycle
 from rules.places import country_code
 from rules.policy import Policy
-from rules.pricing import product_named
+from rules.pricing import plan_named, product_named
 
+CYCLE_PRICES = {f"{cycle}_price": cycle for cycle in CYCLES}
+DISCOUNT_COLUMNS = (
+    *("coupon", "discount_percent", "discount_amount", "discount_periods", "discount_plans", "discount_cycles"),
+    "period_discount",
+)
 HEADER = (
     *("subscription", "account", "email", "product", "seats", "cycle", "next_billing", "token", "status", "price"),
     *("currency", "name", "street", "city", "state", "postal_code", "country", "buyer_details", "tax_certificate"),
     *("credits", "gateway", "customer", "method", "method_kind", "method_label", "expires", "anchor", "users"),
     *("overdue_since", "amount_due", "grace_until", "cancel_at_period_end", "next_cycle", "next_seats"),
     *("other_price", "next_price", "next_other_price", "proration"),
+    *(
+        "plan",
+        "next_plan",
+        "trial_start",
+        "trial_end",
+        "had_trial",
+        *DISCOUNT_COLUMNS,
+        "credit_balance",
+        "pending_charges",
+    ),
+    *(*CYCLE_PRICES, *(f"next_{column}" for column in CYCLE_PRICES), "own_prices"),
 )
 """Every column, in the order that `export subscriptions` writes them."""
 REQUIRED = ("subscription", "account", "email", "product", "seats", "cycle", "next_billing", "token")
@@ -55,12 +73,25 @@ OTHER_NAMES = {
     "price": ["seat price", "unit price", "price per seat"],
     "status": ["subscription status"],
     "overdue_since": ["past due since"],
+    "plan": ["plan id"],
+    "trial_end": ["trial ends", "trial ends at", "trial end date", "trial until"],
+    "coupon": ["coupon code", "coupon id", "promo code", "discount code"],
+    "discount_percent": ["percent off", "discount percentage"],
+    "discount_amount": ["amount off"],
 }
-COLUMNS = Columns({column: OTHER_NAMES.get(column, []) for column in HEADER}, required=REQUIRED)
-DATE_COLUMNS = ("next_billing", "anchor", "overdue_since", "grace_until")
-PRICE_COLUMNS = ("price", "other_price", "next_price", "next_other_price")
-SUM_COLUMNS = (*PRICE_COLUMNS, "proration", "amount_due")
-NUMBER_COLUMNS = ("seats", "next_seats", "credits", *SUM_COLUMNS)
+COLUMNS = Columns(
+    {column: OTHER_NAMES.get(column, []) for column in HEADER},
+    required=REQUIRED,
+    unless={"product": "plan", "seats": "plan", "next_billing": "trial_end"},
+    vague={"discount": ("discount_percent", "discount_amount")},
+)
+DATE_COLUMNS = ("next_billing", "anchor", "overdue_since", "grace_until", "trial_start", "trial_end")
+PRICE_COLUMNS = tuple(column for column in HEADER if column.endswith("price"))
+SUM_COLUMNS = ("proration", "amount_due", "discount_amount", "pending_charges")
+NUMBER_COLUMNS = (
+    *("seats", "next_seats", "credits", "credit_balance", "discount_percent", "discount_periods"),
+    *(*PRICE_COLUMNS, *SUM_COLUMNS),
+)
 
 _CYCLES = {
     **dict.fromkeys(["monthly", "month", "1month", "permonth"], cycle_of(1)),
@@ -69,7 +100,8 @@ _CYCLES = {
     **dict.fromkeys(["annual", "annually", "yearly", "year", "1year", "12months", "peryear"], cycle_of(12)),
 }
 _STATUSES = {
-    **dict.fromkeys(["active", "trialing"], "active"),
+    "active": "active",
+    **dict.fromkeys(["trialing", "trialling", "trial", "intrial"], "trialing"),
     **dict.fromkeys(["grace", "pastdue", "overdue"], "grace"),
     "suspended": "suspended",
     "paused": "paused",
@@ -79,7 +111,12 @@ _NOT_LIVE = {"cancelled", "canceled", "expired", "permanentlysuspended"}
 _NOTHING = {"NULL", "\\N", "N/A", "n/a", "-", "–", "—"}
 _NOTHING_UNLESS_A_NAME = {"null", "none", "nan", "nat", "na", "nil"}
 _FURNITURE = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?|```\w*", re.IGNORECASE)
-_NAMES = {"subscription", "account", "product", "name", "city", "state", "country"}
+_NAMES = {"subscription", "account", "product", "name", "city", "state", "country", "own_prices"}
+
+
+def cycle_priced_in(column: str, cycle: fields.Cycle) -> fields.Cycle:
+    """The cycle that a price column is about, for a subscription that is on `cycle`."""
+    return {"price": cycle, "other_price": other_cycle(cycle), **CYCLE_PRICES}[column.removeprefix("next_")]
 
 
 def is_null(column: str, cell: Cell) -> bool:
@@ -101,6 +138,7 @@ def is_totals_or_fence(cells: Mapping[str, Cell]) -> bool:
 def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str, Callable[[Cell], Any]]:
     """For each column, what turns a cell into its value or raises a ValueError."""
     checked_instant, checked_amount, checked_month = map(_checker, (fields.Instant, fields.Amount, fields.Month))
+    checked_percent = _checker(fields.Percent)
 
     def instant(cell: Cell) -> datetime:
         return checked_instant(dates.read(cell))  # type: ignore[no-any-return]
@@ -109,6 +147,17 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         found = numbers.read_sum(cell)
         checked_amount(found.amount)
         return found
+
+    def balance(cell: Cell) -> Sum:
+        found = numbers.read_sum(cell)
+        checked_amount(abs(found.amount))
+        return found
+
+    def price(cell: Cell) -> Sum | PriceTable:
+        return _price_table(cell) if isinstance(cell, str) and cell.startswith("{") else amount(cell)
+
+    def percent(cell: Cell) -> str:
+        return checked_percent(f"{numbers.read_percent(cell).normalize():f}%")  # type: ignore[no-any-return]
 
     def count(cell: Cell, most: int) -> int:
         if not 0 <= (number := numbers.read_whole(cell)) <= most:
@@ -127,7 +176,16 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         "gateway": lambda cell: an_id(cell).lower(),
         "token": lambda cell: _not_a_card_number(a_token(cell)),
         "customer": a_token,
-        "product": lambda cell: _product(an_id(cell), policy),
+        "product": lambda cell: _listed(an_id(cell), policy.products, product_named, policy),
+        **dict.fromkeys(("plan", "next_plan"), lambda cell: _listed(an_id(cell), policy.plans, plan_named, policy)),
+        **dict.fromkeys(PRICE_COLUMNS, price),
+        "own_prices": lambda cell: () if plain(read_text(cell)) == "none" else _cycles(cell),
+        "coupon": an_id,
+        **dict.fromkeys(("discount_percent", "period_discount"), percent),
+        "discount_periods": lambda cell: count(cell, fields.MAX_PERIODS),
+        "discount_plans": lambda cell: tuple(_spelled(an_id(each), policy.plans) for each in read_list(cell)),
+        "discount_cycles": _cycles,
+        "credit_balance": balance,
         **dict.fromkeys(("seats", "next_seats"), lambda cell: count(cell, fields.MAX_SEATS)),
         "credits": lambda cell: count(cell, fields.MAX_CREDITS),
         **dict.fromkeys(("cycle", "next_cycle"), _cycle),
@@ -136,7 +194,7 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         "country": lambda cell: _country(read_text(cell)),
         "expires": lambda cell: checked_month(read_month(cell)),
         "users": lambda cell: tuple(dict.fromkeys(map(a_text, read_list(cell)))),
-        "cancel_at_period_end": read_boolean,
+        **dict.fromkeys(("cancel_at_period_end", "had_trial"), read_boolean),
     }
 
 
@@ -158,14 +216,26 @@ def _text_as(field_type: Any) -> Callable[[Cell], Any]:
     return lambda cell: check(read_text(cell))
 
 
-def _product(name: str, policy: Policy) -> str:
-    alike = [product for product in policy.products if product.lower() == name.lower()]
-    product = alike[0] if len(alike) == 1 else name
+def _spelled(name: str, known: Iterable[str]) -> str:
+    alike = [each for each in known if each.lower() == name.lower()]
+    return alike[0] if len(alike) == 1 else name
+
+
+def _listed(name: str, known: Iterable[str], look_up: Callable[[str, Policy], object], policy: Policy) -> str:
     try:
-        product_named(product, policy)
+        look_up(name := _spelled(name, known), policy)
     except Refused as refusal:
         raise ValueError(as_clause(refusal)) from None
-    return product
+    return name
+
+
+def _price_table(text: str) -> PriceTable:
+    try:
+        return PriceTable.model_validate_json(straighten(text))
+    except ValidationError as error:
+        if error.errors()[0]["type"] == "json_invalid":
+            raise ValueError('expected a table in JSON, such as {"each": "10.00", "included": 3}') from None
+        raise ValueError(fields.describe(error)) from None
 
 
 def as_clause(refusal: Refused) -> str:
@@ -179,6 +249,10 @@ def _cycle(cell: Cell) -> str:
     raise ValueError(f"expected {', '.join(shorter)} or {longest}")
 
 
+def _cycles(cell: Cell) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(_cycle, read_list(cell))))
+
+
 def _method_kind(cell: Cell) -> str:
     if (kind := plain(read_text(cell))) not in ("card", "paypal"):
         raise ValueError("expected card or paypal")
@@ -188,10 +262,10 @@ def _method_kind(cell: Cell) -> str:
 def _status(cell: Cell) -> str:
     word = plain(read_text(cell))
     if word in _NOT_LIVE:
-        live = "active, grace, suspended, paused"
+        live = "trialing, active, grace, suspended, paused"
         raise ValueError(f"only live subscriptions are taken over ({live}): leave this row out")
     if word not in _STATUSES:
-        raise ValueError("expected active, grace, suspended or paused")
+        raise ValueError("expected trialing, active, grace, suspended or paused")
     return _STATUSES[word]
 
 

@@ -20,6 +20,7 @@ from billing.resources import Resources
 from billing.subscriptions.subscribe import MAX_SUBSCRIPTIONS
 from billing.transaction import Transaction, reading
 from duebook.errors import Refused
+from duebook.money import Money
 from models.accounts import Account, methods_of
 from models.subscriptions import Subscription
 from rules.renewal import period_invoice
@@ -95,8 +96,11 @@ def _differences_from(tx: Transaction, account: Account, row: ImportedSubscripti
         yield "currency", f"account {account.id} is billed in {account.currency}, and this row in {row.currency}"
     if find_contact(tx, account.id, row.email) is None:
         yield "email", f"account {account.id} exists and has no such contact: add it with set_contact"
-    given = {name: getattr(row, name) for name in ("name", "buyer_details", "tax_certificate", "credits")}
+    given = {
+        name: getattr(row, name) for name in ("name", "buyer_details", "tax_certificate", "credits", "credit_balance")
+    }
     known = dict(account) | dict(account.address or {}) | {"credits": account.sms_credits}
+    known["credit_balance"] = Money(account.balance, account.currency).amount
     for column, value in (given | dict(row.address or {})).items():
         if value is not None and value != known.get(column):
             yield column, f"account {account.id} exists with another value: empty this cell, or change the account"
@@ -130,7 +134,7 @@ def _over_limits(
 
 
 def _too_large(tx: Transaction, row: ImportedSubscription, account: Account) -> Iterator[Conflict]:
-    renewed = with_scheduled(schedule_of(row, tx.policy), row).renewed()
+    renewed = with_scheduled(schedule_of(row, tx.policy), row, tx.policy).renewed()
     try:
         period_invoice(renewed, (), replace(invoice_facts(tx, account), currency=row.currency))
     except Refused as refusal:

@@ -27,7 +27,8 @@ def due_while_held(resources: Resources, clock: str | None) -> Iterator[str]:
     """The subscriptions that a release would bill at once, and that the old system may have billed meanwhile."""
     with reading(resources) as tx:
         tx.use_clock(clock)
-        active = select(Subscription).where(Subscription.state == Status.ACTIVE.value)
+        billed = [status.value for status in Status if status.in_good_standing]
+        active = select(Subscription).where(col(Subscription.state).in_(billed))
         query = active.where(col(Subscription.account).in_(_held(clock))).order_by(Subscription.id)
         for subscription in readable(tx.session, query):
             if subscription.schedule.will_renew and subscription.schedule.period.end <= tx.now:

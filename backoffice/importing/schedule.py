@@ -1,77 +1,96 @@
 """The terms and deadlines that an imported row stands for."""
 
 from datetime import datetime
-from decimal import Decimal
-from fractions import Fraction
 
-from backoffice.importing.values import ImportedSubscription
-from duebook.fields import Cycle
+from backoffice.importing.prices import as_given, with_next_prices
+from backoffice.importing.values import GivenPrices, ImportedDiscount, ImportedSubscription
+from duebook.errors import Refused
+from duebook.fields import share_of
 from duebook.money import Money
-from rules.billing_schedule import BillingSchedule, Change
-from rules.cycles import CYCLES, other_cycle
+from rules.billing_schedule import BillingSchedule
+from rules.discounts import Discount, coupon_discount, coupon_named
 from rules.documents import Line
 from rules.dunning import Dunning
-from rules.phases import Item, Phase
+from rules.phases import HeldPlan, Item, Phase
 from rules.policy import Policy
-from rules.price_forms import PerUnit, Price
-from rules.pricing import seat_prices
+from rules.pricing import listed_plan, price_list, seat_prices
+
+_NO_PRICES = GivenPrices(by_column={})
 
 
 def schedule_of(row: ImportedSubscription, policy: Policy) -> BillingSchedule:
     """As if it were about to be bought."""
-    items = {
-        product: Item(name=policy.products[product].name, prices=_prices(row, product, policy), quantity=seats)
-        for product, seats in row.seats.items()
-    }
-    return BillingSchedule.before_start(row.currency, row.anchor, Phase(cycle=row.cycle, items=items))
+    plan = None
+    if row.plan:
+        plan = as_given(listed_plan(row.plan, row.currency, policy), row.base_fee or _NO_PRICES, row, policy)
+    items = {product: _item(row, product, plan, policy) for product in row.seats}
+    return BillingSchedule.before_start(row.currency, row.anchor, Phase(cycle=row.cycle, plan=plan, items=items))
 
 
-def _given(row: ImportedSubscription, product: str, *prices: dict[str, Decimal] | None) -> dict[Cycle, Price]:
-    """From the prices for its own cycle, and those for the other."""
-    cycles = zip((row.cycle, other_cycle(row.cycle)), prices, strict=True)
-    sums = {cycle: given[product] for cycle, given in cycles if given and product in given}
-    return {cycle: PerUnit(each=Money.parse(each, row.currency)) for cycle, each in sums.items()}
+def _item(row: ImportedSubscription, product: str, plan: HeldPlan | None, policy: Policy) -> Item:
+    listed = policy.products[product]
+    try:
+        prices = plan.seats[product] if plan and product in plan.seats else seat_prices(product, row.currency, policy)
+    except Refused:  # The catalogue's price is under a gateway's minimum, which the row's own need not be.
+        if product not in row.prices:
+            raise
+        prices = {}
+    item = Item(name=listed.name, prices=prices, quantity=row.seats[product], add_on=listed.add_on)
+    return as_given(item, row.prices_of(product), row, policy)
 
 
-def _prices(row: ImportedSubscription, product: str, policy: Policy) -> dict[Cycle, Price]:
-    given = _given(row, product, row.prices, row.other_prices)
-    if len(given) == 2:
-        return given
-    listed = policy.products[product].is_sold_in(row.currency)
-    catalogue = seat_prices(product, row.currency, policy) if listed else {}
-    own = given.get(row.cycle)
-    if own is None or own == catalogue.get(row.cycle):
-        return catalogue | given
-    # A customer with a price of its own keeps the same share of the catalogue's when it changes cycle.
-    costs = {cycle: price.cost(1) for cycle, price in catalogue.items()}
-    if not (costs and all(costs.values())):
-        costs = {cycle: policy.pricing.months_charged(cycle) or Fraction(CYCLES[cycle].months) for cycle in CYCLES}
-    least = PerUnit(each=policy.minimum(row.currency)) if own.cost(1) else own
-    scaled = {cycle: own.times(cost / costs[row.cycle], policy.limits) for cycle, cost in costs.items()}
-    return {cycle: max(price, least, key=lambda each: each.cost(1)) for cycle, price in scaled.items()} | given
+def with_scheduled(schedule: BillingSchedule, row: ImportedSubscription, policy: Policy) -> BillingSchedule:
+    """Add the changes that take effect on the next billing date, and the discount that the current period had."""
+    # Set here because `change` would grant added seats, and a dearer plan, at once.
+    seats = row.next_seats or {}
+    items = {name: item.but(quantity=seats.get(name, item.quantity)) for name, item in schedule.next.items.items()}
+    later, staying = schedule.next.but(cycle=row.next_cycle or row.cycle, items=items), None
+    if row.next_plan not in (None, row.plan):
+        later, staying = later.taking(price_list(row.next_plan, items, row.currency, policy)), later
+    later = later.but(
+        plan=later.plan and with_next_prices(later.plan, row.base_fee or _NO_PRICES, row),
+        items={name: with_next_prices(item, row.prices_of(name), row) for name, item in later.items.items()},
+    )
+    return schedule.but(
+        next=later,
+        staying=staying,
+        cancelling=row.cancel_at_period_end and row.status != "paused",
+        period_discount=_period_discount(row, policy),
+    )
 
 
-def with_scheduled(schedule: BillingSchedule, row: ImportedSubscription) -> BillingSchedule:
-    """Add the changes that take effect on the next billing date."""
-    prices = {product: _given(row, product, row.next_prices, row.next_other_prices) for product in row.seats}
-    schedule = schedule.change(Change(cycle=row.next_cycle))
-    # Set here because `change` would grant added seats at once.
-    items = {
-        product: item.but(
-            quantity=(row.next_seats or {}).get(product, item.quantity), prices=item.prices | prices[product]
+def discount_of(given: ImportedDiscount, row: ImportedSubscription, policy: Policy) -> Discount:
+    """The old system accepted the coupon, so its `until` and `max_uses` do not count."""
+    if given.coupon and given.percent is None and given.amount is None:
+        discount = coupon_discount(*coupon_named(given.coupon, policy), row.currency)
+    else:
+        discount = Discount(
+            coupon=given.coupon,
+            percent=None if given.percent is None else share_of(given.percent),
+            amount=None if given.amount is None else Money.parse(given.amount, row.currency),
         )
-        for product, item in schedule.next.items.items()
-    }
-    cancelling = row.cancel_at_period_end and row.status != "paused"
-    return schedule.but(next=schedule.next.but(items=items), cancelling=cancelling)
+    # As with `set_discount`, three months off must not become three years off.
+    cycles = given.cycles or discount.cycles or ((row.next_cycle or row.cycle,) if given.periods else None)
+    return discount.but(periods=given.periods or discount.periods, plans=given.plans or discount.plans, cycles=cycles)
+
+
+def _period_discount(row: ImportedSubscription, policy: Policy) -> Discount | None:
+    if row.status in ("trialing", "paused") or not (given := row.period_discount or row.discount):
+        return None
+    discount = discount_of(given, row, policy)
+    return discount if (discount.percent or discount.amount) and discount.is_for_plan(row.plan) else None
 
 
 def pending_lines_of(row: ImportedSubscription, policy: Policy) -> list[Line]:
-    return [
+    lines = [
         Line.carried_debt(f"{policy.products[product].name}, added earlier", Money.parse(owed, row.currency), product)
         for product, owed in (row.prorations or {}).items()
         if owed
     ]
+    if row.pending_charges:
+        owed = Money.parse(row.pending_charges, row.currency)
+        lines.append(Line(kind="charge", description="Earlier charges", quantity=1, unit_price=owed, amount=owed))
+    return lines
 
 
 def dunning_of_row(row: ImportedSubscription, policy: Policy, now: datetime) -> Dunning:

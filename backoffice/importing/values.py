@@ -2,9 +2,47 @@
 
 from typing import Any, Literal, NamedTuple
 
-from duebook.fields import Address, Amount, Currency, Cycle, Email, Fields, Id, Instant, Method, Seats, Text
+from duebook.fields import (
+    Address,
+    Amount,
+    Currency,
+    Cycle,
+    Email,
+    Fields,
+    Id,
+    Instant,
+    Method,
+    Percent,
+    Periods,
+    SeatCount,
+    SignedAmount,
+    Text,
+)
+from duebook.prices import ListedPrice
 
-ImportedStatus = Literal["active", "grace", "suspended", "paused"]
+ImportedStatus = Literal["trialing", "active", "grace", "suspended", "paused"]
+OWN_FIELD = ("price", "other_price", "next_price", "next_other_price")
+"""These columns each have a field by product, named in the plural. Fingerprints of earlier imports depend on that."""
+
+
+class ImportedDiscount(Fields):
+    """With neither a percentage nor an amount, it has its coupon's terms."""
+
+    coupon: Id | None = None
+    percent: Percent | None = None
+    amount: Amount | None = None
+    periods: Periods | None = None
+    """How many it has left, from the next invoice on."""
+    plans: tuple[Id, ...] | None = None
+    cycles: tuple[Cycle, ...] | None = None
+
+
+class GivenPrices(Fields):
+    """What a row says of the prices of a product or of the plan."""
+
+    by_column: dict[str, ListedPrice]
+    own: tuple[Cycle, ...] | None = None
+    """The cycles that `reprice` leaves alone, where the row lists them."""
 
 
 class ImportedSubscription(Fields):
@@ -22,11 +60,16 @@ class ImportedSubscription(Fields):
     tax_certificate: Text | None = None
     credits: int | None = None
     """The account's SMS credits."""
+    credit_balance: SignedAmount | None = None
+    """The account's money. Below zero, its next invoice collects it."""
+    had_trial: bool | None = None
     method: Method | None = None
     """Where the file gives it no id, the id comes from its token, so a second run gives the same one."""
     cycle: Cycle
-    seats: Seats
-    prices: dict[Id, Amount]
+    plan: Id | None = None
+    base_fee: GivenPrices | None = None
+    seats: dict[Id, SeatCount]
+    prices: dict[Id, ListedPrice]
     """A seat's for one cycle, for the products that name one. The others take the catalogue's."""
     users: dict[Id, tuple[Text, ...]]
     """Who holds each product's seats."""
@@ -35,6 +78,12 @@ class ImportedSubscription(Fields):
     anchor: Instant
     """`next_billing` is one of its billing dates."""
     status: ImportedStatus
+    trial_start: Instant | None = None
+    trial_end: Instant | None = None
+    """In a trial it is `next_billing`. Otherwise that trial is over."""
+    discount: ImportedDiscount | None = None
+    period_discount: ImportedDiscount | None = None
+    """What reduced the current period, if that is not `discount`."""
     overdue_since: Instant | None = None
     """Always there when overdue."""
     amount_due: Amount | None = None
@@ -43,14 +92,25 @@ class ImportedSubscription(Fields):
     """When overdue, its suspension, if that is not where the policy puts it."""
     cancel_at_period_end: bool
     next_cycle: Cycle | None = None
+    next_plan: Id | None = None
     next_seats: dict[Id, int] | None = None
     """For the products that will have fewer from `next_billing`."""
-    other_prices: dict[Id, Amount] | None = None
+    other_prices: dict[Id, ListedPrice] | None = None
     """For the cycle that it is not on."""
-    next_prices: dict[Id, Amount] | None = None
-    next_other_prices: dict[Id, Amount] | None = None
+    next_prices: dict[Id, ListedPrice] | None = None
+    next_other_prices: dict[Id, ListedPrice] | None = None
+    more_prices: dict[Id, GivenPrices] | None = None
+    """From the columns that have no field of their own."""
     prorations: dict[Id, Amount] | None = None
     """Before tax, what added seats still cost. It joins the next invoice."""
+    pending_charges: Amount | None = None
+    """The same for what is not about a product, such as a set-up fee."""
+
+    def prices_of(self, product: str) -> GivenPrices:
+        more = (self.more_prices or {}).get(product)
+        fields = {column: getattr(self, f"{column}s") or {} for column in OWN_FIELD}
+        given = {column: prices[product] for column, prices in fields.items() if product in prices}
+        return GivenPrices(by_column=given | (more.by_column if more else {}), own=more.own if more else None)
 
     @property
     def overdue(self) -> bool:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from hashlib import sha256
 from itertools import islice
@@ -13,8 +13,9 @@ from sqlalchemy.exc import IntegrityError
 from sqlmodel import Session, col, select
 
 from backoffice.importing.rows import ImportFile, Progress
-from backoffice.importing.schedule import dunning_of_row, pending_lines_of, schedule_of, with_scheduled
+from backoffice.importing.schedule import discount_of, dunning_of_row, pending_lines_of, schedule_of, with_scheduled
 from backoffice.importing.values import ImportedSubscription
+from billing.accounts.balance import move_balance
 from billing.accounts.holds import hold_account, refuse_while_behind
 from billing.accounts.methods import keep, named_method
 from billing.accounts.profile import create_account, update_account
@@ -23,10 +24,12 @@ from billing.lookups import named_account
 from billing.resources import Resources
 from billing.scheduling.workflow_transaction import schedule_wakeups
 from billing.sms.credits import move_credits
+from billing.subscriptions.discounts import start_discount
 from billing.subscriptions.dunning import set_deadlines
 from billing.subscriptions.seats import seat_user
-from billing.subscriptions.status import change_schedule
+from billing.subscriptions.status import change_schedule, set_status
 from billing.subscriptions.subscribe import new_subscription, take_over
+from billing.subscriptions.trials import schedule_trial
 from billing.transaction import Transaction, reading, writing
 from duebook.addresses import account_workflow, subscription_workflow
 from duebook.commands import OpenAccount, UpdateAccount
@@ -34,11 +37,14 @@ from duebook.errors import Code, Refused, Unavailable
 from duebook.money import Money
 from duebook.state import Status
 from models.accounts import Account, methods_of
+from models.coupons import CouponUse, add_use
 from models.feed import Result
 from models.payments import Origin
 from models.subscriptions import Subscription, add_pending_lines
 from models.timing import Clock, Wakeup
+from rules.calendar import Period
 from rules.debts import Debt
+from rules.discounts import Discount
 from rules.documents import Line
 from rules.invoice_total import total_invoice
 from rules.renewal import period_invoice
@@ -49,7 +55,10 @@ HOLD_REASON = "Imported, and held until the old system has stopped."
 BATCH = 50
 """Subscriptions in a transaction. On SQLite every other writer waits for it."""
 Kind = Literal["subscription", "account"]
-_OF_ACCOUNT = ("email", "name", "currency", "address", "buyer_details", "tax_certificate", "credits")
+_OF_ACCOUNT = (
+    *("email", "name", "currency", "address", "buyer_details", "tax_certificate", "credits"),
+    *("credit_balance", "had_trial"),
+)
 
 
 @dataclass
@@ -127,8 +136,17 @@ def _write(tx: Transaction, row: ImportedSubscription, *, hold: bool) -> Subscri
         # Not `store`, which would make it the primary if another of the account's rows is overdue.
         keep(tx, account, named_method(tx, account, row.method), primary=False)
     subscription = new_subscription(tx, row.subscription, account, schedule_of(row, tx.policy))
-    take_over(tx, subscription, paid_until=row.next_billing, anchor=row.anchor, status=Status(row.status))
-    change_schedule(tx, subscription, with_scheduled(subscription.schedule, row))
+    if row.status == "trialing":
+        # Not `start_trial`, whose mail and whose demand for a method were the old system's business.
+        set_status(tx, subscription, Status.TRIALING)
+        schedule_trial(tx, subscription, Period(row.trial_start or min(tx.now, row.next_billing), row.next_billing))
+    else:
+        take_over(tx, subscription, paid_until=row.next_billing, anchor=row.anchor, status=Status(row.status))
+    if row.had_trial or row.trial_end:
+        account.has_had_trial = True
+    change_schedule(tx, subscription, with_scheduled(subscription.schedule, row, tx.policy))
+    if row.discount:
+        _give_discount(tx, subscription, discount_of(row.discount, row, tx.policy))
     add_pending_lines(tx.session, subscription, pending_lines_of(row, tx.policy))
     if row.overdue:
         _take_up_dunning(tx, account, subscription, row)
@@ -136,6 +154,13 @@ def _write(tx: Transaction, row: ImportedSubscription, *, hold: bool) -> Subscri
         hold_account(tx, account, HOLD_REASON)
     record_import(tx, "subscription", row)
     return subscription
+
+
+def _give_discount(tx: Transaction, subscription: Subscription, discount: Discount) -> None:
+    """Its coupon counts as used, once for the account, even if that passes `max_uses`."""
+    if discount.coupon and not tx.find(CouponUse, (subscription.account, discount.coupon.lower())):
+        add_use(tx.session, discount.coupon.lower(), subscription.account)
+    start_discount(tx, subscription, discount)
 
 
 def _set_first_wakeups(tx: Transaction, rows: list[ImportedSubscription], *, hold: bool) -> None:
@@ -159,11 +184,14 @@ def _open_account(tx: Transaction, row: ImportedSubscription) -> None:
         update_account(tx, more)
     if row.credits is not None:
         move_credits(tx, account, row.credits - account.sms_credits)
+    if row.credit_balance:
+        move_balance(tx, account, Money.parse(row.credit_balance, row.currency).minor, "import", None)
     record_import(tx, "account", row)
 
 
 def _take_up_dunning(tx: Transaction, account: Account, subscription: Subscription, row: ImportedSubscription) -> None:
-    schedule, facts = subscription.schedule, invoice_facts(tx, account)
+    # The old system issued this debt, and the balance never pays an invoice that is already open.
+    schedule, facts = subscription.schedule, replace(invoice_facts(tx, account), balance=Money(0, row.currency))
     if row.amount_due:
         # The old system's sum already holds its tax.
         line = Line.carried_debt("Unpaid balance, carried over", Money.parse(row.amount_due, row.currency))

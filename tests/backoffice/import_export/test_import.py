@@ -34,17 +34,6 @@ def import_file(resources, path, *, hold=False, progress=quiet):
         return writing.write_import(resources, file, clock=CLOCK, hold=hold, actor="sam", progress=progress)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(*rows):
-        header = list(dict.fromkeys(column for row in rows for column in row))
-        with (tmp_path / "in.csv").open("wb") as file:
-            write_spreadsheet(file, "csv", header, ([row.get(column) for column in header] for row in rows))
-        return tmp_path / "in.csv"
-
-    return save
-
-
 async def test_nobody_is_charged_early_and_the_billing_day_is_kept(story, saved):
     ada = ADA | {"price": "9.50", "users": "ada; cy", "credits": 120}
     import_file(story.resources, saved(ada, BOB | {"cancel_at_period_end": "yes"}))

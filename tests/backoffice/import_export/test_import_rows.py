@@ -7,9 +7,10 @@ from adapters.files.spreadsheet import write_spreadsheet
 from adapters.policy_file import load_policy
 from backoffice.importing.rows import ImportOptions, read_import
 from duebook.errors import BadInput
+from tests.backoffice.import_export.price_page import PRICE_PAGE
 
 NOW = datetime(2027, 1, 5, tzinfo=UTC)
-POLICY = load_policy(changes={"tax": {"rates": [{"country": "US", "state": "TX", "rate": "8.25%"}]}})
+POLICY = load_policy(changes={"tax": {"rates": [{"country": "US", "state": "TX", "rate": "8.25%"}]}} | PRICE_PAGE)
 ADA = {
     **{"subscription": "acme", "account": "acme", "email": "ada@acme.test", "product": "meetings", "seats": "3"},
     **{"cycle": "monthly", "next_billing": "2027-02-28", "token": "ok"},
@@ -129,6 +130,29 @@ def test_a_past_date_needs_the_flag_unless_the_row_is_overdue(understood):
         ({"status": "paused"}, "seats", "has no seats"),
         ({"next_seats": "4"}, "next_seats", "only a removal"),
         ({"other_price": "0.20"}, "other_price", "at least 0.50 USD"),
+        ({"monthly_price": "9", "price": "10"}, "monthly_price", "differs from price"),
+        ({"price": "{each = 3}"}, "price", "a table in JSON"),
+        ({"price": '{"volume": [{"up_to": 3, "each": "1"}]}'}, "price", "every tier but the last"),
+        ({"plan": "gold"}, "plan", "The catalogue has: free, basic, pro, yearly"),
+        ({"plan": "pro", "product": ""}, "product", "seats must be of a product"),
+        ({"plan": "yearly"}, "price", "plan yearly has no monthly price in USD"),
+        ({"plan": "pro", "status": "paused", "seats": "0"}, "plan", "never paused"),
+        ({"product": "sso", "seats": "2"}, "seats", "an add-on"),
+        ({"product": "sso", "seats": "1", "users": "ada"}, "users", "never assigned"),
+        ({"trial_end": "2027-01-20"}, "trial_end", "still running"),
+        ({"trial_end": "2027-01-20", "status": "trialing"}, "next_billing", "billing starts at the trial's end"),
+        ({"trial_end": "2027-01-02", "next_billing": ""}, "trial_end", "already past"),
+        ({"status": "trialing", "next_seats": "1"}, "next_seats", "takes effect at once"),
+        ({"coupon": "nothing"}, "coupon", "no coupon with that code"),
+        ({"coupon": "launch", "cycle": "annual"}, "coupon", "only for monthly"),
+        ({"coupon": "PROFS"}, "coupon", "only for pro"),
+        ({"discount_percent": "0.2"}, "discount_percent", "may be 0.2% or 20%"),
+        ({"discount_percent": "120%"}, "discount_percent", 'from "0%" to "100%"'),
+        ({"discount_percent": "20", "discount_amount": "5"}, "discount_amount", "has both"),
+        ({"discount_percent": "20", "discount_periods": "0"}, "discount_periods", "from 1"),
+        ({"discount_periods": "3"}, "discount_periods", "needs a coupon"),
+        ({"discount_percent": "100", "overdue_since": "2027-01-01"}, "amount_due", "say here what it owes"),
+        ({"credit_balance": "-0.001"}, "credit_balance", "USD has 2 decimals"),
     ],
 )
 def test_a_bad_cell_is_one_fault_with_its_line_and_column(opened, change, column, cause):
@@ -136,6 +160,11 @@ def test_a_bad_cell_is_one_fault_with_its_line_and_column(opened, change, column
         (fault,) = file.faults()
     assert (fault.line, fault.column) == (3, column)
     assert cause in fault.message
+
+
+def test_a_heading_that_may_be_a_percentage_or_an_amount_is_not_left_out(understood):
+    with pytest.raises(BadInput, match="rename it to discount_percent or discount_amount"):
+        understood(ADA | {"Discount": "20"})
 
 
 def test_every_fault_is_reported_in_order_and_nothing_is_given(opened):
