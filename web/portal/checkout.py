@@ -102,6 +102,8 @@ async def _checkout(portal: PortalRequest, fill: Callable[[PortalRequest], Cart 
 
 def _starts_at_the_plans(portal: PortalRequest, cart: Cart) -> bool:
     """A first purchase needs a plan. An address with a plan is out of date once there is a subscription."""
+    if cart.page == "plan":
+        return cart.problem is not None
     if cart.page != "checkout" or not plans_on_sale(portal.resources.policy, portal.account.currency):
         return False
     return "plan" in portal.values if cart.subscription else not cart.fields["plan"]

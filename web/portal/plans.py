@@ -16,16 +16,17 @@ def plans(portal: Administrator) -> Response:
     policy, currency = portal.resources.policy, portal.account.currency
     phases = {name: first_phase(name, policy, currency) for name in plans_on_sale(policy, currency)}
     if not phases:
-        return portal.redirect("seats")
+        return portal.redirect("seats", problem="No plan is on sale for your account.")
     with portal.reading() as tx:
         name, found = requested_subscription(tx, portal)
         live = found if found and not found.status.ended else None
         seen = values_of(tx, portal.account, live, OF_SUBSCRIPTION)
     if live:
-        # A change of plan keeps the cycle, and the plan that is held keeps its prices.
-        held, cycles = live.schedule.current, [live.schedule.current.cycle]
-        if held.plan and held.plan.id in phases:
-            phases[held.plan.id] = held
+        # A change of plan keeps the cycle, and a plan that was already chosen keeps its prices.
+        cycles = [live.schedule.current.cycle]
+        for held in (live.schedule.next, live.schedule.current):
+            if held.plan and held.plan.id in phases:
+                phases[held.plan.id] = held
     else:
         cycles = cycles_for(policy, currency, some=[phase.plan for phase in phases.values() if phase.plan])
     cycle = next((each for each in cycles if each == portal.values.get("cycle")), cycles[0])

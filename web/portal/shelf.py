@@ -69,7 +69,9 @@ def price_words(priced: Priced, cycle: Cycle) -> str:
     price, unit = priced.price(cycle), CYCLES[cycle].unit
     if isinstance(priced, HeldPlan) or (isinstance(priced, Item) and priced.add_on):
         cost = rounded(price.cost(1), price.unit_price.currency)
-        return f"{formats.money(cost)} a {unit}" if cost else "Free" if isinstance(priced, HeldPlan) else "Included"
+        if cost:
+            return f"{formats.money(cost)} a {unit}"
+        return "Included" if isinstance(priced, Item) else "No base fee" if priced.seats else "Free"
     if price.is_plain:
         return f"{formats.money(price.unit_price)} a seat, each {unit}"
     return f"Each {unit}: {price.in_words(formats.money)}"

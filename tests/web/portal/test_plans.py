@@ -24,10 +24,8 @@ def says(page, *sentences):
 async def test_choosing_a_plan_and_buying_it_with_a_coupon(site):
     await site.story.open_account(on="2027-04-01", **BUSINESS)
     plans = await site.open(site.link("checkout"))
-    says(plans, "Choose a plan Monthly Quarterly Annual", "Team $30.00 a month", "Not included: Single sign-on")
-    says(
-        plans, "3 included, then $10.00 each · 2 to 50 seats", "$0.05 each for the first 100, $0.002 each for the rest"
-    )
+    says(plans, "Choose a plan Monthly Quarterly Annual", "Team $30.00 a month", "Not included: Audit log")
+    says(plans, "3 included, then $10.00 each 2 to 50 seats", "$0.05 each for the first 100, $0.002 each for the rest")
     assert not re.search("Secret|Legacy|Fax", plans.text)
     says(await plans.get("plans?cycle=quarterly"), "Team $90.00 a quarter", "Business $250.00 a quarter")
     for hidden in ("secret", "legacy", "nothing"):
@@ -113,9 +111,10 @@ async def test_a_lapsed_trial_is_bought_from_the_mail(site):
 @pytest.mark.parametrize(("page", "editors"), [("checkout?plan=business", 10), ("checkout?add=editor", 3)])
 async def test_what_needs_a_method_asks_for_one_and_charges_nothing(site, page, editors):
     await site.story.open_account(on="2027-04-01", method=None, **BUSINESS)
+    home = await site.open(site.link())
     if "plan" not in page:
-        await site.story.do("subscribe", plan="free", seats={"editor": 2})
-    order = await (await site.open(site.link())).get(page)
+        says(await (await home.get("checkout?plan=free")).submit(step="buy"), "Your plan is Free.")
+    order = await home.get(page)
     says(order, "Nothing is charged today.", "Add a method and confirm")
     await (await order.submit(step="buy")).submit()
     assert read_subscription(site.resources, "acme").seats == {"editor": editors}
@@ -149,3 +148,16 @@ async def test_new_prices_are_shown_for_as_long_as_they_are_ahead(site):
     says(await site.open(site.link("plans")), "Team Your plan $30.00 a month")
     await site.story.do("change_plan", plan="business")
     says(await site.open(site.mailed("price_change")), "No change of prices is ahead")
+
+
+async def test_an_overdue_plan_is_not_upgraded_and_is_bought_again_once_it_has_ended(site):
+    await site.story.subscribe(on="2027-04-01", trial=False, **TEAM)
+    site.story.steer("declined")
+    await site.story.at("2027-05-02")
+    home = await site.open(site.link())
+    says(await home.get("plan?subscription=acme&plan=business"), "Please pay it before you add seats or upgrade.")
+    await site.story.at("2027-07-01")
+    says(await home.get("seats"), "Permanently suspended", "Choose a plan")
+    site.story.steer("ok")
+    again = await site.open(site.mailed("permanently_suspended"))
+    says(await again.submit(step="buy", method="stored:visa"), "We received $30.00", "Your plan is Team.")
