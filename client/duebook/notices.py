@@ -23,7 +23,7 @@ class NoticeKind:
     document: Literal["invoice", "service_invoice", "fee_invoice", "credit_note"] | None = None
     """The kind of document that it is about."""
     attaches_pdf: bool = False
-    page: Literal["pay", "restart", "card", "renewal", "credits"] | None = None
+    page: Literal["pay", "restart", "card", "renewal", "trial", "credits"] | None = None
     """The portal page that its link opens. Without one it has no link."""
 
     @property
@@ -41,8 +41,8 @@ _ahead = partial(
 )
 _KINDS = (
     _ahead("advance_billing", "advance notice"),
-    _ahead("trial_started", "welcome to the trial", group="payment"),
-    _ahead("trial_ending", "notice that the trial is ending"),
+    _ahead("trial_started", "welcome to the trial", group="payment", page="trial"),
+    _ahead("trial_ending", "notice that the trial is ending", page="trial"),
     _ahead("trial_ended", "notice that the trial has ended", facts="plan", page="restart"),
     _ahead("price_change", "notice of new prices", facts="amount previous_amount price_changes cycle bills_at"),
     _payment("receipt", "receipt", facts="amount method bills_at", document="invoice"),

@@ -171,7 +171,7 @@ def already_restarted(portal: PortalRequest) -> Response:
 
 @router.get("/changed")
 def method_changed(
-    portal: Annotated[PortalRequest, Depends(allow_roles(ADMINISTRATOR, "card", "renewal"))],
+    portal: Annotated[PortalRequest, Depends(allow_roles(ADMINISTRATOR, "card", "trial"))],
 ) -> Response:
     """After `add_method` or `make_primary`, which succeed whatever becomes of the charges that they trigger."""
     after, added = portal.values.get("after", ""), "added" in portal.values

@@ -25,7 +25,7 @@ router = APIRouter()
 MAX_OPEN_SETUPS = 4
 """How many tabs can be at a gateway at once. Each has a cookie, and proxies limit their size in all."""
 BackFromGateway = Annotated[
-    PortalRequest, Depends(allow_roles(ADMINISTRATOR, "pay", "credits", "restart", "card", "renewal"))
+    PortalRequest, Depends(allow_roles(ADMINISTRATOR, "pay", "credits", "restart", "card", "trial"))
 ]
 
 

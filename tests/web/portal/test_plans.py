@@ -87,7 +87,8 @@ async def test_a_trial_gets_its_card_from_the_mail(site):
     await site.story.at("2027-04-09")
     mailed = await site.open(site.mailed("trial_ending"))
     says(mailed, "Your trial has 6 days left", "Due on 15 Apr 2027 $30.00")
-    first, second = await mailed.submit(), await (await mailed.get("renewal")).submit()
+    assert [(await mailed.get(page)).status for page in ("seats", "plans", "methods", "renewal")] == [403] * 4
+    first, second = await mailed.submit(), await (await mailed.get("trial")).submit()
     says(await first.submit(), "The payment method was added.", "We then charge $30.00")
     says(await second.submit(), "That was not done")
     assert (len(read_account(site.resources, "acme").methods), site.story.captured) == (1, [])
