@@ -66,6 +66,9 @@ class Recorder:
             await self.subscribe(who, clock=CLOCK, name="Łódź GmbH", address={"country": "DE"})
         await self.subscribe("annual", clock=CLOCK, cycle="annual", method=card(expires="2027-02"))
         await self.subscribe("continued", clock=CLOCK, paid_until="2027-01-11T00:00:00Z")
+        await self.subscribe("converted", clock=CLOCK, trial_until="2027-01-19T00:00:00Z")
+        await self.subscribe("trying", clock=CLOCK, trial_until="2027-03-01T00:00:00Z")
+        await self.do("converted", "set_discount", percent="20%", periods=3, reason="Early")
         await self.clock.advance(instant("2027-01-20"))
         for who in ("paid", "paused", "annual"):
             await self.do(who, "set_seats", seats={"meetings": 5, "live": 1}, key="more")

@@ -39,6 +39,8 @@ from workflows.converter import CONVERTER
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/states.json"))
 RENAMED = {"alarms": "wakeups"}
 """Tables that a migration has renamed."""
+UNRELEASED = {"trialing", "end_trial"}
+"""Statuses and activities that no release has. record.py reaches them, so the next recording must empty this."""
 RECORDINGS = sorted(path.parent for path in Path(__file__).parent.glob("*/histories.json.gz"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
@@ -92,7 +94,7 @@ def row_counts(database):
 
 def test_the_latest_recording_has_every_state_and_workflow():
     recorded = json.loads((RELEASES[-1] / "states.json").read_text())
-    assert {state["status"] for state in recorded.values() if "status" in state} == set(Status)
+    assert {state["status"] for state in recorded.values() if "status" in state} == set(Status) - UNRELEASED
     events = [event for history in histories(RELEASES[-1]) for event in history.events]
     started = {event.workflow_execution_started_event_attributes.workflow_type.name for event in events}
     assert started >= {each.__name__ for each in WORKFLOWS}
@@ -102,7 +104,8 @@ def test_the_latest_recording_has_every_state_and_workflow():
     of_steps = {
         activity._Definition.must_from_callable(each).name for each in ACTIVITIES if each.__module__ == steps.__name__
     }
-    assert {name for name in of_steps if name.encode() not in everything} == {"look_for_late_money"}
+    assert {name for name in of_steps - UNRELEASED if name.encode() not in everything} == {"look_for_late_money"}
+    assert not [name for name in UNRELEASED if name.encode() in everything]
 
 
 @pytest.mark.parametrize("recording", RECORDINGS, ids=lambda folder: folder.name)
