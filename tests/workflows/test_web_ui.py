@@ -187,3 +187,20 @@ async def test_no_new_try_is_offered_under_a_hold(story, handle):
     await story.do("hold", reason="A dispute")
     await story.client.tick(Workflow("subscription", "acme"))
     assert "payment_updated" not in await details(handle)
+
+
+async def test_a_trial_shows_its_plan_its_end_and_its_discount(tell, handle):
+    story = await tell({"plans": {"pro_2": {"name": "Pro", "monthly": {"USD": "49.00"}, "trial": "14d"}}})
+    await story.subscribe(plan="pro_2")
+    await story.do("set_discount", percent="20%", periods=2, reason="A pilot")
+    shown = (await details(handle)).split("\n\n")
+    assert shown[:3] == [
+        "**Trialing**, with full access. Plan pro\\_2, 3 × meetings, monthly.",
+        "The trial ends at `2027-01-15 00:00:00` UTC.",
+        "Discount: 20%, periods left: 2.",
+    ]
+    assert shown[-1].splitlines()[1:3] == [
+        "- `2027-01-08 00:00:00` Notice of the trial's end",
+        "- `2027-01-15 00:00:00` Trial ends: start billing for 68.00 USD",
+    ]
+    assert (await attributes(handle))["Status"] == "trialing"

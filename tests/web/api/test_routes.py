@@ -31,6 +31,8 @@ async def test_a_purchase_is_previewed_made_once_and_read_back(story, api):
     assert [step["at"] for step in steps[:2]] == ["2027-03-28T00:00:00Z", "2027-04-04T00:00:00Z"]
 
     await api.post("/v1/subscriptions/acme/assign_seat", json={"product": "meetings", "user": "zoë/1"})
+    catalog = (await api.get("/v1/catalog", params={"currency": "usd"})).json()
+    assert catalog["products"][0]["prices"]["USD"]["annual"] == {"each": "129.60", "text": "129.60 each"}
     access = "/v1/accounts/acme/access"
     granted = {"access": "full", "products": ["meetings"], "features": [], "seats": {"meetings": 3}}
     assert (await api.get(access, params={"user": "zoë/1"})).json() == granted
