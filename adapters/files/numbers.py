@@ -20,7 +20,7 @@ _SUM = re.compile(
     r"(?P<digits>[.,]?[0-9](?:[0-9.,' _]{0,40}[0-9])?)(?:[.,]--?)?"
     r" ?(?P<after>[^\d\s.,+()%-]{1,5}\.?)?(?P<last_minus>-?)"
 )
-_SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]{1,15})?[eE][+-]?0?[0-9]")
+_SCIENTIFIC = re.compile(r"-?[0-9]([.,][0-9]{1,15})?[eE][+-]?0?[0-9]")
 _LOCALES: dict[DecimalMark, tuple[str, ...]] = {"point": ("en_US", "en_IN"), "comma": ("de_DE",)}
 
 

@@ -1,7 +1,7 @@
 """Puts rows together as accounts and subscriptions, and checks what one cell cannot show."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from hashlib import sha256
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from adapters.files.numbers import Sum
 from backoffice.importing.columns import DISCOUNT_COLUMNS, PRICE_COLUMNS, as_clause, cycle_priced_in
 from backoffice.importing.merging import MergedRows, ReadRow, Report
-from backoffice.importing.terms import Lines, check_billable, check_nothing_waits, discounts_from, status_of
+from backoffice.importing.terms import Lines, check_billable, check_nothing_waits, discounts_from, status_of, terms_of
 from backoffice.importing.values import OWN_FIELD
 from duebook.errors import Refused
 from duebook.fields import Address, Cycle, rfc3339
@@ -17,6 +17,7 @@ from rules.calendar import months_until
 from rules.policy import Policy
 from rules.tax import checked_address
 
+REMEMBERED_TERMS = 10_000
 OF_ADDRESS = ("street", "city", "state", "postal_code", "country")
 OF_ACCOUNT = (
     *("email", "name", "currency", "buyer_details", "tax_certificate", "credits", "credit_balance", "had_trial"),
@@ -61,6 +62,7 @@ class Assembler:
     report: Report
     imported: Callable[[str], bool]
     """Whether an earlier run took this subscription over. Its date may have passed since."""
+    _billable: set[int] = field(default_factory=set)
 
     def subscription_from(self, rows: Sequence[ReadRow], account: dict[str, Any]) -> dict[str, Any]:
         """The fields of ImportedSubscription. They are valid if nothing was reported."""
@@ -85,8 +87,11 @@ class Assembler:
             "cancel_at_period_end": merged.values.get("cancel_at_period_end", False),
         }
         self._check_not_past(merged, fields)
-        if None not in merged.values.values():  # An unreadable plan or cycle would be taken for none.
-            check_billable(fields, merged, lines, self.policy)
+        readable = all(value is not None for value in merged.values.values())  # A bad plan would be taken for none.
+        terms = terms_of(fields)
+        unchecked = readable and terms not in self._billable
+        if unchecked and check_billable(fields, merged, lines, self.policy) and len(self._billable) < REMEMBERED_TERMS:
+            self._billable.add(terms)
         return fields
 
     def _products(

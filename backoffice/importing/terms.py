@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from backoffice.importing.columns import as_clause
 from backoffice.importing.merging import MergedRows
 from backoffice.importing.schedule import discount_of, schedule_of, with_scheduled
-from backoffice.importing.values import ImportedSubscription
+from backoffice.importing.values import OWN_FIELD, ImportedSubscription
 from duebook.errors import Refused
 from duebook.fields import rfc3339
 from rules.billing_schedule import BillingSchedule
@@ -18,6 +18,10 @@ from rules.price_forms import rounded
 
 Lines = dict[str | None, int]
 """The line of each product's row. None stands for the plan's."""
+_TERMS = (
+    *("currency", "status", "cycle", "next_cycle", "plan", "next_plan", "next_seats", "discount", "period_discount"),
+    *("base_fee", "more_prices", *(f"{column}s" for column in OWN_FIELD)),
+)
 
 
 def status_of(merged: MergedRows, now: datetime) -> str | None:
@@ -70,27 +74,40 @@ def discounts_from(merged: MergedRows, currency: str | None) -> dict[str, Any]:
     return found
 
 
-def check_billable(fields: dict[str, Any], merged: MergedRows, lines: Lines, policy: Policy) -> None:
+def terms_of(fields: dict[str, Any]) -> int:
+    """A digest of all that `check_billable` looks at. Most subscriptions of a file are on the same few terms."""
+    seats = {product: bool(count) for product, count in fields["seats"].items()}
+    owes = (fields["seats"], bool(fields["amount_due"])) if fields["overdue_since"] else None
+    return hash(repr((seats, owes, *map(fields.get, _TERMS))))
+
+
+def check_billable(fields: dict[str, Any], merged: MergedRows, lines: Lines, policy: Policy) -> bool:
+    """False if it has a fault, reported here or earlier."""
     try:
         row = ImportedSubscription.model_validate(fields)
     except ValidationError:
-        return  # Its faulty cells are reported.
+        return False
     try:
         discount = discount_of(row.discount, row, policy) if row.discount else None
         schedule = with_scheduled(schedule_of(row, policy).started(row.anchor), row, policy)
     except Refused as refusal:
         merged.fault("coupon" if refusal.about == "coupon" else "price", as_clause(refusal))
-        return
+        return False
     if discount and not (discount.fits(schedule.current) or discount.fits(schedule.next)):
         part = "cycles" if discount.is_for_plan(row.plan) else "plans"
         column = f"discount_{part}" if f"discount_{part}" in merged.values else "coupon"
         merged.fault(column, f"the discount is only for {' or '.join(getattr(discount, part))}")
-    if _is_priced(schedule, merged, lines) and row.overdue and "amount_due" not in merged.values:
+        return False
+    if not _is_priced(schedule, merged, lines):
+        return False
+    if row.overdue and "amount_due" not in merged.values:
         cost, off = rounded(schedule.current.cost, row.currency), schedule.period_discount
         if off and (line := off.line(cost, policy.limits)):
             cost += line.amount
         if cost < policy.minimum(row.currency):
             merged.fault("amount_due", "its seats are free, or cost too little to charge, so say here what it owes")
+            return False
+    return True
 
 
 def _is_priced(schedule: BillingSchedule, merged: MergedRows, lines: Lines) -> bool:

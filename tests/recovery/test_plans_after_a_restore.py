@@ -87,6 +87,25 @@ def test_a_lost_discount_holds_only_its_account_until_it_is_given_again(open_har
     assert (harness.invoices(), harness.moved()) == ([("INV-000001", "20.00", "paid")], ["20.00"])
 
 
+def test_the_part_of_a_refund_that_went_to_the_balance_is_left_to_a_person(open_harness):
+    harness = open_harness(config=CONFIG)
+    harness.subscribe(coupon="almost", trial=False, **PRO)
+    harness.at("2027-02-11")
+    harness.do("refund", invoice="INV-000001")  # 0.40 to the balance, which pays that much of the third invoice.
+    harness.at("2027-03-11")
+    backup = harness.backup()
+    harness.do("refund", invoice="INV-000003")
+
+    harness.restore(backup)
+    assert catch_up(harness).refunds == 1
+    assert "does not see the other 0.40 USD" in problems(harness)[0]
+    release(harness, "2027-03-12")
+    harness.do("refund", invoice="INV-000003")
+    harness.at("2027-04-11")
+    assert harness.moved() == ["40.40", "39.60", "-39.60", "39.60"]
+    assert [each.difference.minor for (each,) in closed(harness)] == [0] * 4
+
+
 def test_reconcile_checks_the_balance_and_the_uses_of_coupons(open_harness):
     harness = open_harness(config=CONFIG)
     harness.subscribe(coupon="almost", trial=False, **PRO)

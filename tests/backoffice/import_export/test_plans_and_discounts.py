@@ -47,6 +47,7 @@ def paid(story):
         # 24.50 is half of the catalogue's month, so its quarter is half of 140.00.
         ({"price": "24.50", "next_cycle": "quarterly"}, ["70.00", "70.00"]),
         ({"semiannual_price": "200", "next_cycle": "semiannual"}, ["200.00"]),
+        ({"credit_balance": "-3.0E-01"}, ["49.30", "49.00", "49.00", "49.00"]),
         ({"credit_balance": "60", "pending_charges": "5"}, ["43.00", "49.00", "49.00"]),
     ],
 )
