@@ -153,10 +153,11 @@ def _first_purchase(portal: PortalRequest, name: str, seen: dict[str, str]) -> C
     phase = first_phase(asked if asked in plans else None, policy, currency)
     products = products_for(policy, currency, phase)
     cycles = cycles_for(policy, currency, some=[phase.plan] if phase.plan else products.values())
-    cycle = next((each for each in cycles if each == values.get("cycle")), cycles[0])
     next_seats = dict.fromkeys(products, 0)
-    typed = {"subscription": name, "cycle": cycle}
-    typed |= _seats_typed(portal, next_seats, _first_seats(products, phase, policy))
+    typed = {"subscription": name} | _seats_typed(portal, next_seats, _first_seats(products, phase, policy))
+    wanted = [item for product, item in products.items() if typed[f"seats.{product}"] != "0"]
+    fitting = next((each for each in cycles if all(item.is_sold(each) for item in wanted)), cycles[0])
+    cycle = typed["cycle"] = next((each for each in cycles if each == values.get("cycle")), fitting)
     typed |= {key: text for key in ("plan", "coupon", "trial") if (text := values.get(key, "").strip()[:200])}
     seats, problem = _seats(typed, products, may_be_empty=phase.plan is not None)
     fields = {"subscription": name, "account": portal.account.id, "seats": seats, "cycle": cycle}

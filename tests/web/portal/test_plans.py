@@ -162,3 +162,10 @@ async def test_an_overdue_plan_is_not_upgraded_and_is_bought_again_once_it_has_e
     site.story.steer("ok")
     again = await site.open(site.mailed("permanently_suspended"))
     says(await again.submit(step="buy", method="stored:visa"), "We received $30.00", "Your plan is Team.")
+
+
+async def test_checkout_starts_in_a_cycle_and_at_a_number_that_are_sold(open_site):
+    yearly = {"name": "Archive", "annual": {"USD": "100.00"}, "min": 3}
+    site = await open_site({"products": {"archive": yearly}})
+    await site.story.open_account(**BUSINESS)
+    says(await (await site.open(site.link())).get("checkout?add=archive"), "Archive, annual 3 × $100.00", "Pay $300.00")
