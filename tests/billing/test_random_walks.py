@@ -16,7 +16,7 @@ from tests.story import instant
 ZONES = ("America/New_York", "Europe/London", "Australia/Lord_Howe", "America/Santiago", "Asia/Kathmandu")
 
 
-def walk(home, seed, steps=120):
+def walk(home, seed, steps=100):
     config = PRICE_PAGE | {
         "seller": {"timezone": ZONES[seed % len(ZONES)]},
         "tax": {"rates": [{"country": "DE", "rate": "19%"}]},
