@@ -31,6 +31,7 @@ ACTIVITIES: tuple[Callable[..., Any], ...] = (
     steps.announce_renewal,
     steps.issue_invoice,
     steps.end_trial,
+    steps.bill_usage,
     steps.start_round,
     steps.suspend,
     steps.give_final_warning,

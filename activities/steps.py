@@ -73,6 +73,11 @@ def end_trial(resources: Resources, params: StepInput) -> Snapshot:
     return on_subscription(resources, params, trials.end_trial)
 
 
+@runs(StepKind.BILL_USAGE)
+def bill_usage(resources: Resources, params: StepInput) -> Snapshot:
+    return on_subscription(resources, params, renewals.bill_usage)
+
+
 @runs(StepKind.PAUSE, StepKind.CANCEL)
 def close_period(resources: Resources, params: StepInput) -> Snapshot:
     return on_subscription(resources, params, ending.close_period)

@@ -140,6 +140,19 @@ class Whole(Checked[int]):
         return value
 
 
+class Huge(Checked[int]):
+    """An integer of up to 40 digits. SQLite holds it as text, and `models/database.py` gives it sums of such text."""
+
+    impl = sa.Numeric(40, 0).with_variant(sa.Text, "sqlite")
+    cache_ok = True
+
+    def process_bind_param(self, value: int | None, dialect: Dialect) -> str | None:
+        return None if value is None else str(value)
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> int:
+        return int(value)
+
+
 def is_bad(column: sa.Column[Any], embedded: bool) -> Any:
     """An SQL condition for the unreadable values that the database can tell by itself."""
     match column.type:
@@ -204,6 +217,10 @@ def big(default: Any = _REQUIRED, **options: Any) -> Any:
     return _column(Whole, default, **options)
 
 
+def huge() -> Any:
+    return _column(Huge, _REQUIRED)
+
+
 def stored(shape: Any, default: Any = _REQUIRED) -> Any:
     return _column(Stored(shape), default)
 
@@ -229,9 +246,15 @@ _last_tick = 0
 _ticking = Lock()
 
 
-def new_id(prefix: str) -> str:
-    """Sorts by creation. Its random part keeps it from being used again after a backup is restored."""
+def ticks(count: int) -> range:
+    """Microseconds of the books' time, none of which this process has given out before."""
     global _last_tick
     with _ticking:
-        tick = _last_tick = max(_last_tick + 1, int(unix_seconds() * 1_000_000))
-    return f"{prefix}_{tick:014x}{os.urandom(6).hex()}"
+        first = max(_last_tick + 1, int(unix_seconds() * 1_000_000))
+        _last_tick = first + count - 1
+    return range(first, first + count)
+
+
+def new_id(prefix: str) -> str:
+    """Sorts by creation. Its random part keeps it from being used again after a backup is restored."""
+    return f"{prefix}_{ticks(1)[0]:014x}{os.urandom(6).hex()}"

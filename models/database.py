@@ -180,6 +180,9 @@ def _sqlite(url: URL, connections: int, durable: bool) -> Engine:
         connection.isolation_level = None
         for pragma in ("journal_mode=WAL", "foreign_keys=ON", f"synchronous={'FULL' if durable else 'OFF'}"):
             connection.execute(f"PRAGMA {pragma}")
+        # PostgreSQL has these two. SQLite's own arithmetic is not exact beyond 64 bits.
+        connection.create_function("numeric_add", 2, lambda a, b: str(int(a) + int(b)))
+        connection.create_function("numeric_larger", 2, lambda a, b: max(a, b, key=int))
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:

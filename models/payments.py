@@ -220,8 +220,10 @@ def rounds_waiting_for_seller(session: Session, account: str) -> list[Round]:
     return [round_ for round_ in blocked if round_.waits_for_seller]
 
 
-def open_rounds_for(session: Session, account: str, purpose: Purpose, *, limit: int) -> list[Round]:
-    return list(session.exec(_OPEN.where(Round.account == account, Round.purpose == purpose).limit(limit)))
+def has_last_charges(session: Session, account: str) -> bool:
+    """Whether a deleted account's methods are still needed, for its fees or its closing invoices."""
+    needed = (col(Round.purpose) == "fee") | ((col(Round.purpose) == "closing") & ~col(Round.halted))
+    return session.exec(_OPEN.where(Round.account == account, needed).limit(1)).first() is not None
 
 
 def release_claims(session: Session, attempt: Attempt) -> None:

@@ -14,6 +14,7 @@ from rules.calendar import in_days
 from rules.documents import Line
 from rules.dunning import Dunning
 from rules.grants import Grants
+from rules.metering import Metering
 
 
 class Subscription(SQLModel, table=True):
@@ -35,6 +36,8 @@ class Subscription(SQLModel, table=True):
     schedule: BillingSchedule = stored(BillingSchedule)
     grants: Grants | None = stored(Grants, None)
     """Kept in step with `schedule`. None until it is bought."""
+    metering: Metering | None = stored(Metering, None)
+    """Kept in step with `schedule` too. Usage is recorded under the lock of this row, and not the account's."""
     dunning: Dunning | None = stored(Dunning, None)
     """Holds that ended since it was stored have yet to be counted: read it with `Dunning.after_holds`."""
     pending_line_count: int = Field(default=0, sa_column_kwargs={"server_default": "0"})

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from duebook.fields import Cycle
 from rules.calendar import Period, billing_date
 from rules.discounts import Discount
-from rules.phases import Item, Phase, PriceList, PricesByCycle, Sparse
+from rules.phases import Item, MeterPrice, Phase, PriceList, PricesByCycle, Sparse
 from rules.value import Value
 
 
@@ -90,6 +90,9 @@ class BillingSchedule(Value):
             return phase.but(plan=phase.plan.with_own(prices)) if phase.plan and phase.plan.id == plan else phase
 
         return self.later(priced)._at_once_in_a_trial()
+
+    def with_meter_price(self, meter: str, price: MeterPrice) -> Self:
+        return self.later(lambda phase: phase.but(own_usage=phase.own_usage | {meter: price}))._at_once_in_a_trial()
 
     def _at_once_in_a_trial(self) -> Self:
         return self.but(current=self.next) if self.trial else self

@@ -9,6 +9,7 @@ from fractions import Fraction
 
 LONGEST = timedelta(days=36_600)
 SECOND = timedelta(seconds=1)
+DAY = timedelta(days=1)
 _HOUR = timedelta(hours=1)
 _UNITS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1}
 
@@ -42,6 +43,13 @@ def months_until(anchor: datetime, instant: datetime) -> int | None:
     """Which of the anchor's billing dates this is, if it is one."""
     months = (instant.year - anchor.year) * 12 + instant.month - anchor.month
     return months if months >= 0 and billing_date(anchor, months) == instant else None
+
+
+def month_from(anchor: datetime, instant: datetime) -> Period:
+    """The month that holds the instant, counted from the anchor, forwards or backwards."""
+    months = (instant.year - anchor.year) * 12 + instant.month - anchor.month
+    months -= billing_date(anchor, months) > instant
+    return Period(billing_date(anchor, months), billing_date(anchor, months + 1))
 
 
 def month_of(instant: datetime) -> Period:

@@ -1,16 +1,18 @@
-"""What billing.toml offers: products, plans and coupons."""
+"""What billing.toml offers: products, plans, meters and coupons."""
 
 from collections.abc import Iterator, Mapping
 from datetime import timedelta
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, StrictBool, StrictInt, model_validator
 
-from duebook.fields import MAX_SEATS, Cycle, Fields, Id, Instant, Periods, Text
+from duebook.fields import MAX_SEATS, Currency, Cycle, Fields, Id, Instant, Periods, Text
+from duebook.prices import ListedPrice
 from rules.cycles import CYCLES
 from rules.setting_types import Duration, Prices, SeatPrices, Share
 
 MAX_FEATURES = 500
+Counting = Literal["sum", "max", "last", "unique"]
 
 
 class CyclePrices(Fields):
@@ -60,6 +62,13 @@ class Product(CyclePrices):
         return self
 
 
+class Meter(Fields):
+    name: Text
+    """The name on invoices."""
+    count: Counting = "sum"
+    """A month's count: the `sum` of the quantities, their `max`, the `last` one, or the number of `unique` values."""
+
+
 class Plan(CyclePrices):
     """Its prices by cycle are the base fee, which may be zero."""
 
@@ -73,6 +82,8 @@ class Plan(CyclePrices):
     """What `/access` lists while a subscription has full access."""
     seats: dict[Id, CyclePrices] = Field(default_factory=dict)
     """Prices by product, in place of the catalogue's in every cycle."""
+    usage: dict[Id, dict[Currency, ListedPrice]] = Field(default_factory=dict)
+    """Prices by meter and currency, for each month. A meter that is not listed is counted, and free."""
     public: StrictBool = True
     """False lets only the seller give it, and hides it in the portal."""
     for_sale: StrictBool = True
@@ -114,6 +125,9 @@ def name_faults(tables: Mapping[str, Any]) -> Iterator[str]:
     """Each name must stand for one thing that exists. It reads a file's raw tables, whatever else is wrong in them."""
     products, plans = _tables_in(tables, "products"), _tables_in(tables, "plans")
     for name, plan in plans.items():
+        for meter in _tables_in(plan, "usage"):
+            if meter not in _tables_in(tables, "meters"):
+                yield f"plans.{name}.usage.{meter}: there is no such meter"
         for product, prices in _tables_in(plan, "seats").items():
             if product not in products:
                 yield f"plans.{name}.seats.{product}: there is no such product"

@@ -9,6 +9,7 @@ from duebook.fields import rfc3339
 
 class DebtKind(StrEnum):
     RENEWAL = "renewal"
+    USAGE = "usage"
     CLOSING = "closing"
     PURCHASE = "purchase"
     SERVICE = "service"
@@ -45,6 +46,15 @@ class Debt(NamedTuple):
     @classmethod
     def closing(cls, subscription: str, period_end: datetime) -> Self:
         return cls(DebtKind.CLOSING, subscription, rfc3339(period_end))
+
+    @classmethod
+    def closing_at_once(cls, subscription: str, period_end: datetime, generation: int) -> Self:
+        """An id that starts afresh may end twice in periods with the same end."""
+        return cls(DebtKind.CLOSING, subscription, f"{rfc3339(period_end)}/{generation}")
+
+    @classmethod
+    def usage(cls, subscription: str, month_end: datetime) -> Self:
+        return cls(DebtKind.USAGE, subscription, rfc3339(month_end))
 
     @classmethod
     def monthly_fees(cls, account: str, month: datetime, currency: str | None = None) -> Self:

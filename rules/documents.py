@@ -9,8 +9,10 @@ from pydantic import Field, computed_field, model_validator
 from duebook.money import Money
 from rules.value import Value
 
-InvoiceKind = Literal["purchase", "renewal", "closing", "service", "fees"]
-LineKind = Literal["plan", "seats", "proration", "charge", "discount", "credits", "service", "fee", "refund", "balance"]
+InvoiceKind = Literal["purchase", "renewal", "usage", "closing", "service", "fees"]
+LineKind = Literal[
+    "plan", "seats", "proration", "usage", "charge", "discount", "credits", "service", "fee", "refund", "balance"
+]
 CARRIED_DEBT: Final = "balance"
 """The kind of line for a debt that was imported, or moved from an earlier invoice."""
 
@@ -36,6 +38,7 @@ class Line(Value):
     description: str
     product: str | None = None
     plan: str | None = Field(None, exclude_if=lambda plan: not plan)
+    meter: str | None = Field(None, exclude_if=lambda meter: not meter)
     quantity: Quantity
     unit_price: UnitPrice
     """For a proration, the price of a whole period. With tiers, that of the last unit. For a fee, the fee on one."""

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import Self
 
+from rules.phases import Sparse
 from rules.policy import DunningPolicy
 from rules.steps import Milestone, StepKind
 from rules.value import Value
@@ -25,15 +26,19 @@ class Dunning(Value):
     """A round that fails stands for all that were due by then, so missed rounds become one."""
     warned: bool = False
     holds_counted_to: datetime
+    period_is_paid: Sparse[bool] = False
+    """Only usage is overdue, so neither permanent suspension nor `cancel` takes effect before the period's end."""
 
     @classmethod
-    def begin(cls, now: datetime, policy: DunningPolicy) -> Self:
+    def begin(cls, now: datetime, policy: DunningPolicy, *, paid_until: datetime | None = None) -> Self:
+        ends_at = max(now + policy.permanent_after, paid_until or now)
         return cls(
             since=now,
             retries=tuple(sorted(now + delay for delay in policy.retry_after)),
             suspends_at=now + policy.suspend_after,
-            warns_at=now + policy.permanent_after - policy.final_warning_before,
-            ends_at=now + policy.permanent_after,
+            warns_at=ends_at - policy.final_warning_before,
+            ends_at=ends_at,
+            period_is_paid=paid_until is not None,
             warning_lasts=policy.final_warning_before,
             last_round_at=now,
             holds_counted_to=now,

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import assert_never
+from typing import Self, assert_never
 
 from duebook.money import Money
 from duebook.state import Status
-from rules.documents import Line
+from rules.documents import PricedLines
 from rules.invoice_total import InvoiceFacts
-from rules.lifecycle import LifecycleFacts, end_of_period, next_milestone
+from rules.lifecycle import LifecycleFacts, next_billing, next_milestone
 from rules.policy import Policy
-from rules.renewal import Renewal, closing, renewal
+from rules.renewal import Renewal, Uninvoiced, closing, renewal, usage_invoice
 from rules.steps import Milestone, StepKind
 
 
@@ -20,7 +20,7 @@ class ForecastFacts(LifecycleFacts):
     """Adds what decides the sums."""
 
     invoicing: InvoiceFacts
-    pending: tuple[Line, ...]
+    uninvoiced: Uninvoiced
     owed: Money
     """On its unpaid renewal."""
     can_pay: bool = True
@@ -28,7 +28,32 @@ class ForecastFacts(LifecycleFacts):
 
     @property
     def next_renewal(self) -> Renewal:
-        return renewal(self.schedule, self.pending, self.invoicing)
+        owed = self._at_period_end().uninvoiced.through(self.schedule.period.end)
+        return renewal(self.schedule, owed.lines, self.invoicing)
+
+    @property
+    def closing_bill(self) -> PricedLines | None:
+        return closing(self.schedule, self._at_period_end().uninvoiced.lines, self.invoicing)
+
+    @property
+    def period_end_bill(self) -> PricedLines | None:
+        return self.next_renewal.bill if self.schedule.will_renew else self.closing_bill
+
+    @property
+    def usage_bill(self) -> PricedLines | None:
+        """The invoice at `month_end`, with the usage so far."""
+        end = self.month_end
+        return usage_invoice(self.schedule, self.uninvoiced.through(end), self.invoicing) if end else None
+
+    def closed_to(self, end: datetime) -> Self:
+        metering = self.metering and self.metering.closed_to(end)
+        return replace(self, metering=metering, uninvoiced=self.uninvoiced.after(end))
+
+    def _at_period_end(self) -> Self:
+        facts = self
+        while facts.uninvoiced.usage and facts.month_end and not facts.dunning:
+            facts = facts.closed_to(facts.month_end)
+        return facts
 
     @property
     def trial_lapses(self) -> bool:
@@ -38,9 +63,9 @@ class ForecastFacts(LifecycleFacts):
 
 def forecast(facts: ForecastFacts, policy: Policy, now: datetime) -> Iterator[Milestone]:
     """The milestones ahead, for as long as there are any, if renewals are paid and overdue rounds fail."""
-    missed = with_sum(end_of_period(facts.schedule), facts).but(waits_for="payment") if facts.dunning else None
+    missed = with_sum(next_billing(facts), facts).but(waits_for="payment") if facts.dunning else None
     while step := next_milestone(facts, policy, now):
-        if missed and missed.at <= step.at:
+        if missed and missed.at <= step.at and missed.kind is not step.kind:
             yield missed
             missed = None
         yield with_sum(step, facts)
@@ -58,8 +83,9 @@ def with_sum(step: Milestone, facts: ForecastFacts) -> Milestone:
             total = facts.next_renewal.bill.total
             return step.but(amount=total, label=f"{step.label} for {total.with_code}")
         case StepKind.PAUSE | StepKind.CANCEL:
-            bill = closing(facts.schedule, facts.pending, facts.invoicing)
-            return step.but(amount=bill.total) if bill else step
+            return step.but(amount=bill.total) if (bill := facts.closing_bill) else step
+        case StepKind.BILL_USAGE:
+            return step.but(amount=bill.total) if (bill := facts.usage_bill) else step
         case StepKind.RETRY:
             return step.but(amount=facts.owed, label=f"Try {facts.owed.with_code} again")
         case StepKind.SUSPEND | StepKind.FINAL_WARNING | StepKind.SUSPEND_PERMANENTLY:
@@ -79,7 +105,12 @@ def _after(step: Milestone, facts: ForecastFacts, now: datetime) -> ForecastFact
         case StepKind.END_TRIAL if facts.trial_lapses:
             return replace(facts, status=Status.CANCELLED)
         case StepKind.RENEW | StepKind.END_TRIAL:
-            return replace(facts, schedule=facts.schedule.renewed(), pending=facts.next_renewal.still_pending)
+            after, schedule = facts.closed_to(step.at), facts.schedule.renewed()
+            uninvoiced = after.uninvoiced._replace(pending=facts.next_renewal.still_pending)
+            metering = after.metering and after.metering.following(schedule, step.at)
+            return replace(after, schedule=schedule, uninvoiced=uninvoiced, metering=metering)
+        case StepKind.BILL_USAGE:
+            return facts.closed_to(step.at)
         case StepKind.RETRY:
             return replace(facts, dunning=dunning)
         case StepKind.SUSPEND:

@@ -6,6 +6,7 @@ from datetime import datetime
 from duebook.state import Status
 from rules.billing_schedule import BillingSchedule
 from rules.dunning import Dunning
+from rules.metering import Metering
 from rules.policy import Policy
 from rules.steps import Milestone, StepKind
 
@@ -19,14 +20,25 @@ class LifecycleFacts:
     dunning: Dunning | None = None
     paying: bool = False
     """A round for its renewal or its purchase is under way, or undecided."""
+    metering: Metering | None = None
+
+    @property
+    def month_end(self) -> datetime | None:
+        """The next end of a month of priced usage, unless that is the period's end."""
+        end = self.metering.next_month_end if self.metering else None
+        return end if end and end < self.schedule.period.end else None
 
 
 def next_milestone(facts: LifecycleFacts, policy: Policy, now: datetime) -> Milestone | None:
     """A milestone with `waits_for` must not be run yet."""
     if facts.dunning:
         step = facts.dunning.next_step(suspended=facts.status is Status.SUSPENDED)
+        if facts.dunning.period_is_paid and facts.schedule.cancelling and facts.schedule.period.end <= step.at:
+            step = end_of_period(facts.schedule)
     elif facts.status.in_good_standing:
         step = _advance_notice(facts.schedule, policy, now) or end_of_period(facts.schedule)
+        if facts.month_end and facts.month_end <= step.at:
+            step = next_billing(facts)
     else:
         return None
     # A notice claims nothing about the payment, and ending a subscription does not wait for one.
@@ -42,6 +54,12 @@ def _advance_notice(schedule: BillingSchedule, policy: Policy, now: datetime) ->
     if schedule.trial:
         return Milestone(kind=StepKind.TRIAL_NOTICE, at=at, label="Notice of the trial's end")
     return Milestone(kind=StepKind.ADVANCE_NOTICE, at=at, label="Advance notice")
+
+
+def next_billing(facts: LifecycleFacts) -> Milestone:
+    if facts.month_end:
+        return Milestone(kind=StepKind.BILL_USAGE, at=facts.month_end, label="Month's end: bill usage")
+    return end_of_period(facts.schedule)
 
 
 def end_of_period(schedule: BillingSchedule) -> Milestone:

@@ -9,7 +9,7 @@ from duebook.money import Money
 from duebook.notices import NOTICES
 from duebook.notices import NoticeName as NoticeName
 from rules.cycles import CYCLES
-from rules.documents import Document, PricedLines, Seller
+from rules.documents import Document, PricedLines, Quantity, Seller
 from rules.value import Value
 
 FAILURE_NOTICES = frozenset(name for name, kind in NOTICES.items() if kind.group == "payment_failure")
@@ -46,6 +46,18 @@ class PriceChange(Value):
     price: str
 
 
+class UsageAlert(Value):
+    """A month's count that has reached a share of its allowance."""
+
+    meter: str
+    name: str
+    percent: int
+    quantity: Quantity
+    included: int
+    price: str
+    """In words."""
+
+
 class Facts(Value):
     """What a notice says, beyond its documents. Each notice sets only the facts that it needs."""
 
@@ -61,6 +73,8 @@ class Facts(Value):
     """For `price_change`, what one period cost before. Like `amount`, it is before discount and tax."""
     price_changes: tuple[PriceChange, ...] = ()
     cycle: Cycle | None = None
+    usage: UsageAlert | None = None
+    """For `usage_alert`, whose `bills_at` is the month's end."""
     plan: str | None = None
     """The name of the plan that renews, or that a trial is of."""
     to_balance: Money | None = None

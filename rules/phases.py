@@ -7,6 +7,7 @@ from typing import Annotated, Self, TypeVar
 from pydantic import Field
 
 from duebook.fields import Cycle
+from rules.catalog import Counting
 from rules.cycles import CYCLES
 from rules.limits import NO_LIMITS
 from rules.price_forms import Price
@@ -61,6 +62,14 @@ class Item(Priced):
     """A smaller quantity of this period and plan that cost more, as one can under a volume price."""
 
 
+class MeterPrice(Value):
+    """What a month's count costs."""
+
+    name: str
+    count: Counting
+    price: Price
+
+
 class HeldPlan(Priced):
     """A plan as it was on the day when it was taken. Its prices are the base fee."""
 
@@ -68,6 +77,7 @@ class HeldPlan(Priced):
     features: tuple[str, ...] = ()
     """They count only once the catalogue no longer has the plan."""
     seats: dict[str, PricesByCycle] = Field(default_factory=dict)
+    usage: Sparse[dict[str, MeterPrice]] = Field(default_factory=dict)
 
     def in_words(self, cycle: Cycle) -> str:
         return super().in_words(cycle).removesuffix(" each")
@@ -100,6 +110,12 @@ class Phase(Value):
     """By product."""
     repricings: Sparse[tuple[Repricing, ...]] = ()
     """In order of their dates. Taking a plan drops them."""
+    own_usage: Sparse[dict[str, MeterPrice]] = Field(default_factory=dict)
+    """The prices that the seller gave this subscription, by meter."""
+
+    @property
+    def usage(self) -> dict[str, MeterPrice]:
+        return (self.plan.usage if self.plan else {}) | self.own_usage
 
     @property
     def months(self) -> int:
@@ -143,12 +159,12 @@ class Phase(Value):
             product: item.but(prices=listed.of(product, item.prices), own=(), dearest=0)
             for product, item in self.items.items()
         }
-        return self.but(plan=listed.plan, items=items, repricings=())
+        return self.but(plan=listed.plan, items=items, repricings=(), own_usage={})
 
     def relisted(self, listed: PriceList) -> Self:
         plan = self.plan
         if plan and listed.plan:
-            plan = plan.relisted(listed.plan.prices).but(seats=listed.plan.seats)
+            plan = plan.relisted(listed.plan.prices).but(seats=listed.plan.seats, usage=listed.plan.usage)
         items = {product: item.relisted(listed.of(product, {})) for product, item in self.items.items()}
         return self.but(plan=plan, items=items)
 

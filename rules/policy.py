@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, Strict
 
 from duebook.fields import MAX_CREDITS, Amount, Currency, Cycle, Email, Fields, Id, LongText, Text
 from duebook.money import Money
-from rules.catalog import Coupon, Plan, Product, name_faults
+from rules.catalog import Coupon, Meter, Plan, Product, name_faults
 from rules.cycles import CYCLES
 from rules.limits import Limits
 from rules.places import country_code, state_code
@@ -55,6 +55,12 @@ def _prefix(prefix: str) -> str:
     if any(not part.strip(".") for part in prefix.split("/")[:-1]):
         raise ValueError('expected more than dots before each slash, as in "FV/2027/"')
     return prefix
+
+
+def _whole_percent(value: Any) -> int:
+    if not (isinstance(value, str) and re.fullmatch(r"\s*[1-9][0-9]{0,3}\s*%\s*", value)):
+        raise ValueError('expected a whole percentage from "1%" to "9999%"')
+    return int(value.strip().removesuffix("%"))
 
 
 TimeOfDay = Annotated[time, BeforeValidator(_time_of_day)]
@@ -145,6 +151,8 @@ class Notices(Fields):
     """How long before a trial's end its notice goes out."""
     card_expiry: tuple[Duration, ...] = Field(max_length=50)
     """How long before the primary card expires each notice goes out."""
+    usage_at: tuple[Annotated[int, BeforeValidator(_whole_percent)], ...] = Field(max_length=50)
+    """The shares of a month's allowance at which `usage_alert` goes out. They may pass 100%."""
 
 
 class TaxRate(Fields):
@@ -247,6 +255,7 @@ class Policy(Fields):
     pricing: Pricing
     products: dict[Id, Product] = Field(default_factory=dict)
     plans: dict[Id, Plan] = Field(default_factory=dict)
+    meters: dict[Id, Meter] = Field(default_factory=dict)
     coupons: dict[Id, Coupon] = Field(default_factory=dict)
     payments: Payments
     dunning: DunningPolicy

@@ -73,7 +73,7 @@ class PriceForm(Value):
     def arithmetic(self, quantity: Quantity, *, above: Quantity = 0) -> str:
         """How `cost(quantity) - cost(above)` is worked out, such as `2 × 12.00` or `3 included + 2 × 10.00`."""
         if self.is_plain:
-            return f"{quantity - above} × {self.unit_price}"
+            return f"{_number(quantity - above)} × {self.unit_price}"
         free = [f"{_number(min(quantity, self.included))} included"] if self.included else []
         whole = " + ".join([*free, *map(str, self.terms(quantity))]) or "0"
         before = self.cost(above)

@@ -6,9 +6,9 @@ from decimal import Decimal
 from duebook.errors import Code, Refused
 from duebook.money import Money
 from duebook.prices import PriceTable
-from rules.catalog import CyclePrices, Plan, Product
+from rules.catalog import CyclePrices, Meter, Plan, Product
 from rules.documents import Line
-from rules.phases import HeldPlan, Item, PriceList, PricesByCycle
+from rules.phases import HeldPlan, Item, MeterPrice, PriceList, PricesByCycle
 from rules.policy import Policy
 from rules.price_forms import Price, price_of, rounded
 from rules.setting_types import price_in
@@ -49,6 +49,17 @@ def plan_named(plan: str, policy: Policy) -> Plan:
     return policy.plans[plan]
 
 
+def meter_named(meter: str, policy: Policy) -> Meter:
+    if meter not in policy.meters:
+        raise Refused(Code.INVALID, f"There is no meter `{meter}`. {_known(policy.meters)}", about="meter")
+    return policy.meters[meter]
+
+
+def meter_price(meter: str, given: Decimal | PriceTable, currency: str, policy: Policy) -> MeterPrice:
+    listed = meter_named(meter, policy)
+    return MeterPrice(name=listed.name, count=listed.count, price=price_of(given, currency))
+
+
 def _known(names: Iterable[str]) -> str:
     listed = ", ".join(list(names)[:10])
     return f"The catalogue has: {listed}." if listed else "The catalogue has none."
@@ -83,7 +94,10 @@ def listed_plan(plan: str, currency: str, policy: Policy) -> HeldPlan:
         name: listed_prices(each, currency, policy, key=f"{key}.seats.{name}") for name, each in listed.seats.items()
     }
     prices = listed_prices(listed, currency, policy, key=key)
-    return HeldPlan(id=plan, name=listed.name, prices=prices, features=listed.features, seats=seats)
+    if prices and (unpriced := next((name for name, each in listed.usage.items() if currency not in each), None)):
+        raise Refused(Code.INVALID, f"Plan `{plan}` has no price in {currency} for meter `{unpriced}`.", about="plan")
+    usage = {name: meter_price(name, each[currency], currency, policy) for name, each in listed.usage.items() if prices}
+    return HeldPlan(id=plan, name=listed.name, prices=prices, features=listed.features, seats=seats, usage=usage)
 
 
 def price_list(plan: str | None, held: Mapping[str, Item], currency: str, policy: Policy) -> PriceList:

@@ -1,12 +1,38 @@
-"""Which lines go on the invoice at the end of a period: a renewal, or a closing invoice if it does not renew."""
+"""Which lines go on a subscription's next invoice: a renewal, a month's usage, or a closing invoice."""
 
+from datetime import datetime
 from decimal import Decimal
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from rules.billing_schedule import BillingSchedule
 from rules.documents import CARRIED_DEBT, Line, PricedLines
 from rules.invoice_total import InvoiceFacts, total_invoice
 from rules.period_lines import period_lines
+from rules.usage import MonthUsage
+
+
+class Uninvoiced(NamedTuple):
+    """What waits for a subscription's next invoices."""
+
+    pending: tuple[Line, ...] = ()
+    usage: tuple[MonthUsage, ...] = ()
+
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        return (*self.pending, *(line for each in self.usage for line in each.lines))
+
+    @property
+    def usage_costs(self) -> bool:
+        return any(each.minor for each in self.usage)
+
+    def through(self, end: datetime) -> Self:
+        """Without the months that end later."""
+        return self._replace(usage=tuple(each for each in self.usage if each.month.end <= end))
+
+    def after(self, end: datetime) -> Self:
+        """Once the months up to then are closed. If they bring an invoice, that has the pending lines too."""
+        later = tuple(each for each in self.usage if each.month.end > end)
+        return type(self)(() if self.through(end).usage_costs else self.pending, later)
 
 
 class Renewal(NamedTuple):
@@ -57,3 +83,8 @@ def closing(schedule: BillingSchedule, pending: tuple[Line, ...], facts: Invoice
     """What is still owed when a period ends without a renewal. Under the minimum charge it is dropped."""
     owed = total_invoice(pending, facts, discount=schedule.discount_between)
     return owed if owed.total >= facts.minimum_charge else None
+
+
+def usage_invoice(schedule: BillingSchedule, owed: Uninvoiced, facts: InvoiceFacts) -> PricedLines | None:
+    """At a month's end that is not a billing date. There is none unless usage costs something."""
+    return total_invoice(owed.lines, facts, discount=schedule.discount_between) if owed.usage_costs else None

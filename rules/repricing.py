@@ -1,5 +1,6 @@
 """Moving a subscription to the catalogue's present prices, after notice."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
@@ -40,6 +41,7 @@ def repriced(schedule: BillingSchedule, policy: Policy, now: datetime, *, paused
         for (was, _), (now, _) in zip(old.billed, new.billed, strict=True)
         if was.price(cycle) != now.price(cycle)
     )
+    changes += tuple(_usage_changes(old, new))
     return Repriced(
         after, at, cycle, rounded(old.cost, schedule.currency), rounded(new.cost, schedule.currency), changes
     )
@@ -48,6 +50,13 @@ def repriced(schedule: BillingSchedule, policy: Policy, now: datetime, *, paused
 def first_billing_date(schedule: BillingSchedule, earliest: datetime) -> datetime:
     dates = (billing_date(schedule.anchor, months) for months in count(schedule.months, schedule.next.months))
     return next(date for date in dates if date >= earliest)
+
+
+def _usage_changes(old: Phase, new: Phase) -> Iterator[PriceChange]:
+    for meter, priced in (old.usage | new.usage).items():
+        was, now = (phase.usage[meter].price.in_words() if meter in phase.usage else "free" for phase in (old, new))
+        if was != now:
+            yield PriceChange(name=f"{priced.name}, each month", previous=was, price=now)
 
 
 def _with_repricing(phase: Phase, at: datetime, currency: str, policy: Policy) -> Phase:

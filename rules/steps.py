@@ -19,6 +19,7 @@ class StepKind(StrEnum):
     RENEW = "renew"
     TRIAL_NOTICE = "trial_notice"
     END_TRIAL = "end_trial"
+    BILL_USAGE = "bill_usage"
     PAUSE = "pause"
     CANCEL = "cancel"
     RETRY = "retry"
@@ -75,6 +76,7 @@ class Milestone(Step):
         StepKind.RENEW,
         StepKind.TRIAL_NOTICE,
         StepKind.END_TRIAL,
+        StepKind.BILL_USAGE,
         StepKind.PAUSE,
         StepKind.CANCEL,
         StepKind.RETRY,

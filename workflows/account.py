@@ -5,14 +5,14 @@ from typing import Any
 from temporalio import workflow
 
 from activities import steps
-from duebook.commands import OnHolds, Record
+from duebook.commands import OnHolds
 from rules.steps import Step, StepKind
 from workflows.base import BillingWorkflow
 from workflows.inbox import handles
 
 
 @workflow.defn(name="Account")
-@handles(lambda command: "account" in command.targets and not issubclass(command, Record))
+@handles(lambda command: "account" in command.targets and not command.high_volume)
 class Account(BillingWorkflow):
     """Auto pay, fee invoices, card expiry and the removal of methods, for one account."""
 

@@ -1,4 +1,4 @@
-"""One `record_sms` or `record_collection`. They are many, so no long-lived history may grow with them."""
+"""One `record_usage`, `record_sms` or `record_collection`. They are many, so no long history may grow with them."""
 
 from typing import Any
 

@@ -8,7 +8,8 @@
     11    Send the final warning.
     14    Try each method for the last time. If none pays, suspend permanently.
 
-A trial's end is its first day 0, and its notice takes the place of the advance notice.
+A trial's end is its first day 0, and its notice takes the place of the advance notice. In a longer cycle, the end of
+each month whose usage cost something is a day 0 too. Usage events are rows in the books, and never reach this workflow.
 
 A payment at any point makes the subscription active again. `rules/lifecycle.py` and `rules/dunning.py` work out these
 dates, and every activity returns the next step. The timer is in `workflows/timer.py`.
@@ -25,7 +26,7 @@ from workflows.subscription_base import SubscriptionBase
 
 
 @workflow.defn(name="Subscription")
-@handles(lambda command: "subscription" in command.targets)
+@handles(lambda command: "subscription" in command.targets and not command.high_volume)
 class Subscription(SubscriptionBase):
     """Renews one subscription, and chases its payment. Each of its commands is both a signal and an update."""
 
@@ -45,6 +46,9 @@ class Subscription(SubscriptionBase):
             case StepKind.RENEW:
                 await self.update_books(steps.issue_invoice, step)
                 await self.try_each_method()  # If none pays, grace has begun.
+            case StepKind.BILL_USAGE:
+                await self.update_books(steps.bill_usage, step)
+                await self.try_each_method()  # If the month's usage cost anything.
             case StepKind.RETRY:
                 await self.retry_payment(step)
             case StepKind.SUSPEND:

@@ -9,7 +9,7 @@ from typing import Any
 from duebook.money import Money
 from duebook.notices import NOTICES, NoticeKind
 from rules.documents import Buyer, Document, Line, LineKind, PricedLines, Seller, Tax
-from rules.notices import FAILURE_NOTICES, Email, Facts, MethodFacts, NoticeName, PriceChange
+from rules.notices import FAILURE_NOTICES, Email, Facts, MethodFacts, NoticeName, PriceChange, UsageAlert
 
 _AT = datetime(2027, 2, 10, 10, tzinfo=UTC)
 _NEXT = datetime(2027, 3, 10, 10, tzinfo=UTC)
@@ -97,6 +97,14 @@ def _sample_facts(kind: NoticeKind, document: Document) -> Facts:
         previous_amount=_usd(6000),
         price_changes=(PriceChange(name="Meetings", previous="12.00 each", price="14.00 each"),),
         cycle="monthly",
+        usage=UsageAlert(
+            meter="api_calls",
+            name="API calls",
+            percent=80,
+            quantity=8_200,
+            included=10_000,
+            price="10,000 included, then 0.002 each",
+        ),
         plan="Pro",
         bills_at=_AT if "upcoming" in names else _NEXT,
         retry_at=_AT + timedelta(days=1),

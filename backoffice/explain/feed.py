@@ -10,7 +10,7 @@ from sqlalchemy import or_
 from sqlmodel import col, select
 
 from billing.transaction import Transaction
-from duebook.commands import COMMANDS, AddCharge, ApplyCoupon, Record, SetDiscount
+from duebook.commands import COMMANDS, AddCharge, ApplyCoupon, SetDiscount
 from duebook.events import Event, EventType
 from models.accounts import Account
 from models.feed import EventRow
@@ -37,7 +37,7 @@ _MAKING_LINES = [AddCharge.do, ApplyCoupon.do, SetDiscount.do]
 _STARTS_NEXT_INVOICE = (EventType.INVOICE_ISSUED, EventType.PAYMENT_FAILED, EventType.PAYMENT_SUCCEEDED)
 _ACCOUNT_COMMANDS = [do for do, command in COMMANDS.items() if command.affects_subscriptions]
 _NOT_ROUTINE = or_(
-    _CAUSE.not_in([do for do, command in COMMANDS.items() if issubclass(command, Record)]),
+    _CAUSE.not_in([do for do, command in COMMANDS.items() if command.high_volume]),
     _TYPE.startswith("notice."),
     _TYPE.startswith("mail."),
     _TYPE.in_([EventType.ATTENTION_NEEDED, EventType.PAYMENT_FAILED, EventType.PAYMENT_BLOCKED]),

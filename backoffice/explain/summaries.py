@@ -8,8 +8,7 @@ from sqlmodel import col, func, select
 
 from adapters import formats
 from backoffice.explain.words import arithmetic, balance_in_words, discount_terms, holding, listed, spelled
-from billing.invoices.issuing import next_bill
-from billing.subscriptions.status import dunning_of, forecast_facts, lifecycle_facts
+from billing.subscriptions.status import dunning_of, forecast_facts, lifecycle_facts, next_bill
 from billing.transaction import Transaction
 from duebook.money import Money
 from duebook.state import Status

@@ -38,7 +38,7 @@ def lost_command(found: RecoveredTransfer) -> Advice | None:
             text += "Record them again: this money will pay them."
         case DebtKind.SERVICE:
             text = "The service is not in the books. Complete it again with its old id: this money will pay it."
-        case DebtKind.RENEWAL | DebtKind.CLOSING | DebtKind.CONSOLIDATED | None:
+        case DebtKind.RENEWAL | DebtKind.USAGE | DebtKind.CLOSING | DebtKind.CONSOLIDATED | None:
             return None
         case _:
             assert_never(kind)

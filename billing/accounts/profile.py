@@ -88,11 +88,12 @@ def _check_manager(tx: Transaction, account: Account, manager: Account) -> None:
 
 
 def delete_account(tx: Transaction, command: DeleteAccount) -> None:
-    """Its payment methods are removed in a later step, once the last fees have been tried."""
+    """Its payment methods are removed in a later step, once the last fees and usage have been tried."""
     account = named_account(tx, command.account)
+    under_way = rounds_paid_by(tx.session, account.id)
     for subscription in live_subscriptions(tx.session, account.id):
         end_at_once(tx, subscription)
-    for round_ in rounds_paid_by(tx.session, account.id):
+    for round_ in under_way:
         handler_for(round_).on_account_deleted(tx, round_)
     account.deleted_at = tx.now
     tx.emit(EventType.ACCOUNT_DELETED, account.id)

@@ -13,7 +13,7 @@ from billing.scheduling.next_steps import NextSteps, next_steps_of
 from billing.scheduling.workflow_transaction import WorkflowTransaction, workflow_transaction
 from billing.transaction import InvariantViolation, Transaction
 from duebook.addresses import Workflow
-from duebook.commands import Command, OnHolds, Record, Subscribe, parse_command
+from duebook.commands import Command, OnHolds, Subscribe, parse_command
 from duebook.errors import Code, DuebookError, Refused
 from duebook.events import EventType
 from duebook.fields import ID_PATTERN
@@ -24,6 +24,7 @@ from models.feed import Result
 from models.invoices import Invoice
 from models.payloads import CommandInput, Message, Refusal, Snapshot
 from models.payments import Origin, Round
+from models.subscriptions import account_of
 from models.timing import others_due
 from rules.steps import StepKind
 
@@ -50,8 +51,8 @@ def read_command(workflow: Workflow, message: Message) -> Command:
     target: dict[str, object] = {workflow.kind: workflow.name} if workflow.kind in ("account", "subscription") else {}
     command = parse_command(message.name, message.payload, target)
     wanted = Workflow.of(command)
-    if wanted.kind != workflow.kind or (wanted != workflow and not isinstance(command, Record)):
-        place = "" if isinstance(command, Record) else f", with the id {wanted.id}"
+    if wanted.kind != workflow.kind or (wanted != workflow and not command.high_volume):
+        place = "" if command.high_volume else f", with the id {wanted.id}"
         raise Refused(Code.INVALID, f"{command.do} goes to a workflow of type {wanted.type}{place}.")
     return command
 
@@ -104,7 +105,7 @@ def _apply(tx: Transaction, message: Message, command: Command, account: Account
     effect = carry_out(tx, command, account)
     # A purchase is accepted or refused when its round ends.
     own_purchase = effect.round in tx.unsettled and effect.round is not None and effect.round.is_purchase
-    if not own_purchase and not isinstance(command, Record):
+    if not own_purchase and not command.high_volume:
         named = account.id if account else getattr(command, "account", None)
         about = {"command": command.do, "reason": getattr(command, "reason", None)}
         tx.emit(EventType.COMMAND_ACCEPTED, named, getattr(command, "subscription", None), **about)
@@ -151,7 +152,9 @@ def refuse(resources: Resources, params: CommandInput, refused: Refused, command
         tx = wtx.tx
         if (result := results.result_of_delivery(tx, message)) is None:
             known = wtx.next_steps().account
+            subscription = results.subscription_named(wtx.workflow, message)
             name = _account_named(wtx.workflow, message) or (known.id if known else None)
+            name = name or (account_of(tx.session, subscription) if subscription else None)
             account = tx.enter(name) if name else None
             result = results.record_refusal(tx, message, refused, command, name)
             if account and isinstance(refused, results.MayHaveRun):

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 from billing.accounts.contacts import find_contact
-from billing.invoices.issuing import next_bill
 from billing.notices.emails import was_acted_on
+from billing.subscriptions.status import next_bill
 from billing.transaction import Transaction
 from duebook.commands import Command
 from duebook.errors import Code, Refused

@@ -18,6 +18,7 @@ from billing.payments import purchases, refunds
 from billing.sms import credits
 from billing.subscriptions import changes, discounts, dunning, ending, prices, seats, subscribe, trials
 from billing.transaction import Transaction
+from billing.usage import recording
 from duebook.commands import COMMANDS, Command
 from duebook.errors import Code, Refused
 from models.accounts import Account
@@ -26,7 +27,7 @@ _MODULES = (
     *(contacts, holds, methods, profile),
     *(changes, discounts, dunning, ending, prices, seats, subscribe, trials),
     *(autopay, controls, purchases, refunds),
-    *(charging, credits, undelivered),
+    *(charging, credits, recording, undelivered),
 )
 HANDLERS: dict[str, Callable[[Transaction, Any], Effect | None]] = {
     do: function
@@ -52,7 +53,7 @@ def _authorise(tx: Transaction, command: Command, account: Account | None) -> No
     if command.seller_only:
         raise Refused(Code.SELLER_ONLY, f"Only the seller may send {command.do}.")
     for name in command.seller_only_fields:
-        if getattr(command, name) is not None or name in getattr(command, "clear", ()):
+        if getattr(command, name) != type(command).model_fields[name].default or name in getattr(command, "clear", ()):
             raise Refused(Code.SELLER_ONLY, f"Only the seller may set {name}.")
     if account:
         contact = contacts.find_contact(tx, account.id, command.by)

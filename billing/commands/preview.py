@@ -5,26 +5,26 @@ from datetime import datetime
 
 from billing.commands.execute import account_for
 from billing.commands.handlers import carry_out
-from billing.invoices.issuing import next_bill
 from billing.payments.rounds import offline_attempt
 from billing.payments.settlement import on_round_paid
 from billing.resources import Resources
 from billing.scheduling.workflow_transaction import WorkflowTransaction
+from billing.subscriptions.status import forecast_facts
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
-from duebook.commands import Command, Record
+from duebook.commands import Command
 from duebook.money import Money
 from duebook.state import Preview, Quote, QuoteLine
 from models.invoices import invoices_in
 from models.payloads import ActivityInput
 from models.payments import Origin, Round
 from models.subscriptions import Subscription
-from rules.documents import PricedLines
+from rules.documents import Line, PricedLines
 
 
 def preview(resources: Resources, command: Command, *, after: Command | None = None) -> Preview:
     """Raises `Refused` as the command would, except for a decline. `after` is carried out before the command."""
-    workflow = Workflow("account", command.account) if isinstance(command, Record) else Workflow.of(command)
+    workflow = Workflow(*command.target) if command.target else Workflow.of(command)
     with resources.write() as session:
         tx = Transaction(resources, session, workflow.id, Origin(cause=command.do))
         wtx = WorkflowTransaction(tx, ActivityInput(workflow=workflow.id))
@@ -51,8 +51,12 @@ def _as_if_paid(tx: Transaction) -> Iterator[Quote]:
 
 
 def next_invoice(tx: Transaction, subscription: Subscription) -> Quote | None:
-    bill = next_bill(tx, subscription) if subscription.status.running else None
-    return quote(bill, at=subscription.schedule.period.end) if bill else None
+    if not subscription.status.running:
+        return None
+    facts = forecast_facts(tx, subscription)
+    if bill := facts.usage_bill:
+        return quote(bill, at=facts.month_end)
+    return quote(bill, at=subscription.schedule.period.end) if (bill := facts.period_end_bill) else None
 
 
 def _charge(tx: Transaction, round_: Round) -> Quote:
@@ -67,9 +71,12 @@ def _sum(round_: Round) -> Quote:
 
 
 def quote(bill: PricedLines, at: datetime | None = None) -> Quote:
-    lines = tuple(
-        QuoteLine.model_validate(dict(line) | {"unit_price": str(line.unit_price), "amount": str(line.amount)})
-        for line in bill.lines
-    )
+    lines = tuple(map(_quote_line, bill.lines))
     due = str(bill.due) if bill.from_balance else None
     return Quote(currency=bill.currency, total=str(bill.total), tax=str(bill.tax_amount), due=due, lines=lines, at=at)
+
+
+def _quote_line(line: Line) -> QuoteLine:
+    quantity = line.quantity if isinstance(line.quantity, int) else str(line.quantity)
+    sums = {"quantity": quantity, "unit_price": str(line.unit_price), "amount": str(line.amount)}
+    return QuoteLine.model_validate(dict(line) | sums)

@@ -9,7 +9,7 @@ from typing import Any
 from billing.accounts.holds import books_are_behind
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
-from duebook.commands import Command, Hold, OnHolds, Record
+from duebook.commands import Command, Hold, OnHolds
 from duebook.errors import Code, Refused
 from duebook.events import EventType
 from duebook.fields import ID_PATTERN
@@ -77,7 +77,7 @@ def _copy(tx: Transaction, result: Result, delivery: str) -> None:
 
 def refuse_if_it_may_have_run(tx: Transaction, message: Message, command: Command) -> None:
     """For a command that has no result. One with a key or an id of its own is always safe to execute."""
-    if command.key or isinstance(command, Record):
+    if command.key or command.high_volume:
         return
     if message.untraceable or (message.sent_at and _backup_may_lack(tx, message.sent_at)):
         raise MayHaveRun
@@ -101,14 +101,20 @@ def keep_holds_in_order(tx: Transaction, message: Message, command: OnHolds) -> 
 def record_refusal(
     tx: Transaction, message: Message, refused: Refused, command: Command | None, account: str | None
 ) -> Result:
-    workflow = Workflow.parse(tx.workflow)
     if command:
         tx.origin = Origin(cause=command.do, by=command.by, actor=command.actor)
-    subscription = workflow.name if workflow.kind == "subscription" else None
+    subscription = subscription_named(Workflow.parse(tx.workflow), message)
     why: dict[str, Any] = {"code": refused.code.value, "message": refused.message}
     reason = getattr(command, "reason", None)
     tx.emit(EventType.COMMAND_REFUSED, account, subscription, command=name_of(message), reason=reason, **why)
     return tx.add(Result(target=UNKEYED, key=message.id, delivery=message.id, at=tx.now, **why))
+
+
+def subscription_named(workflow: Workflow, message: Message) -> str | None:
+    if workflow.kind != "record":
+        return workflow.name if workflow.kind == "subscription" else None
+    name = message.payload.get("subscription") if isinstance(message.payload, dict) else None
+    return name if isinstance(name, str) and re.fullmatch(ID_PATTERN, name) else None
 
 
 def name_of(message: Message) -> str:

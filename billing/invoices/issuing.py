@@ -7,12 +7,11 @@ from duebook.money import Money
 from models.accounts import Account
 from models.columns import new_id
 from models.invoices import Invoice
-from models.subscriptions import Subscription, pending_lines
+from models.subscriptions import Subscription
 from rules.debts import Debt
 from rules.documents import Buyer, InvoiceContent, InvoiceKind, PricedLines, Seller
 from rules.invoice_total import InvoiceFacts
 from rules.policy import Policy
-from rules.renewal import closing, renewal
 from rules.tax import taxes_for
 
 
@@ -25,13 +24,6 @@ def invoice_facts(tx: Transaction, account: Account) -> InvoiceFacts:
         minimum_charge=tx.policy.minimum(account.currency),
         balance=Money(account.balance, account.currency),
     )
-
-
-def next_bill(tx: Transaction, subscription: Subscription, *, with_tax: bool = True) -> PricedLines | None:
-    """What will be invoiced at the end of its period, as things stand."""
-    facts, pending = invoice_facts(tx, tx.account(subscription.account)), pending_lines(tx.session, subscription)
-    schedule, facts = subscription.schedule, facts if with_tax else facts.without_tax()
-    return renewal(schedule, pending, facts).bill if schedule.will_renew else closing(schedule, pending, facts)
 
 
 def seller_of(policy: Policy) -> Seller:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from adapters.gateways.base import Outcome
-from billing.invoices.issuing import next_bill, seller_of
+from billing.invoices.issuing import seller_of
 from billing.notices.links import link_for
 from billing.subscriptions.dunning import dunned_for
-from billing.subscriptions.status import dunning_of
+from billing.subscriptions.status import dunning_of, next_bill
 from billing.transaction import Transaction
+from billing.usage.month import this_month
 from duebook.commands import AdjustCredits, RecordSms
 from duebook.events import EventType
 from duebook.money import Money
@@ -24,6 +25,7 @@ from models.subscriptions import Subscription, latest_subscription, needs_a_card
 from rules.calendar import card_expires_at
 from rules.notices import FAILURE_NOTICES, Email, Facts, MethodFacts, Problem, receives
 from rules.rounds import CAP_WINDOW, reason_to_skip
+from rules.usage import alert_due
 
 _PROBLEM_OF_CODE: dict[str, Problem] = {
     "insufficient_funds": "insufficient_funds",
@@ -128,6 +130,16 @@ def _prices_ahead(tx: Transaction, notice: Notice) -> Facts | None:
     ahead = {(each.name, each.in_words(cycle)) for phase in phases for each, _ in phase.billed if each.is_sold(cycle)}
     holds = any((change.name, change.price) in ahead for change in facts.price_changes)
     return facts if holds and not subscription.status.ended else None
+
+
+def _month_still_running(tx: Transaction, notice: Notice) -> Facts | None:
+    """A void or a larger allowance may have taken the count below that share again."""
+    alert, usage = notice.facts.usage, this_month(tx, tx.row(Subscription, notice.subscription_serial))
+    assert alert
+    now = next((each for each in usage if (each.meter, each.month.end) == (alert.meter, notice.facts.bills_at)), None)
+    if not (now and now.price and alert_due(now.quantity, now.included, [alert.percent], sent=0)):
+        return None
+    return notice.facts.but(usage=alert.but(quantity=now.quantity, included=now.included, price=now.price.in_words()))
 
 
 def _paid(tx: Transaction, notice: Notice) -> Facts:
@@ -239,6 +251,7 @@ _REFRESH: dict[str, Callable[[Transaction, Notice], Facts | None]] = {
     "trial_ending": _renewal_ahead,
     "trial_ended": _trial_lapsed,
     "price_change": _prices_ahead,
+    "usage_alert": _month_still_running,
     "receipt": _paid,
     "invoice": _charge_ahead,
     **dict.fromkeys(("payment_failed", "suspended", "final_warning"), _still_owed),

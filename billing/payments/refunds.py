@@ -18,6 +18,7 @@ from models.invoices import Invoice, last_paid_renewal, last_payment
 from models.payments import OFFLINE, Attempt, Round
 from rules.notices import Facts
 from rules.pricing import money
+from rules.usage import share_for_usage
 
 
 def refund(tx: Transaction, command: Refund) -> Effect:
@@ -55,7 +56,10 @@ def refund_renewal(tx: Transaction, command: RefundRenewal) -> Effect:
         raise Refused(Code.NOT_REFUNDABLE, f"Subscription {subscription.id} has no paid renewal.")
     if tx.now > invoice.closed_at + tx.policy.payments.refund_window:
         raise Refused(Code.NOT_REFUNDABLE, f"{invoice.number} was paid too long ago; `refund` can still return it.")
-    round_ = start_refund(tx, invoice)
+    kept = share_for_usage(invoice.content.bill, tx.policy.limits)
+    if kept and kept >= invoice.refundable:
+        raise Refused(Code.NOT_REFUNDABLE, f"What is left of {invoice.number} was for usage, which is kept.")
+    round_ = start_refund(tx, invoice, invoice.refundable - kept if kept else None)
     end_at_once(tx, subscription)
     return Effect(round=round_, invoice=invoice)
 

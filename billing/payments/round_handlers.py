@@ -125,11 +125,11 @@ class InvoiceRound(RoundHandler):
 
 
 class RenewalRound(InvoiceRound):
-    """Collects a renewal. If it fails, the subscription's dunning begins or goes on."""
+    """Collects a renewal or a month's usage. If it fails, the subscription's dunning begins or goes on."""
 
     def plan_retries(self, tx: Transaction, round_: Round, invoices: Invoices, *, first: bool) -> None:
         if subscription := dunned_for(tx, invoices[0]):
-            renewal_failed(tx, subscription)
+            renewal_failed(tx, subscription, invoices[0])
 
 
 class AutoPayRound(InvoiceRound):

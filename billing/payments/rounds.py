@@ -58,8 +58,10 @@ def collect(tx: Transaction, invoices: Sequence[Invoice], *, payer: str | None =
 
 def _automatic_purpose(invoice: Invoice) -> Purpose:
     match invoice.kind:
-        case "renewal" | "closing":
-            return invoice.kind
+        case "renewal" | "usage":
+            return "renewal"
+        case "closing":
+            return "closing"
         case "service":
             return "auto_pay"
         case "purchase" | "fees":

@@ -17,7 +17,7 @@ from duebook.money import Money
 from models.accounts import Account, Method
 from models.batches import CONSOLIDATION, next_batches
 from models.payloads import Attention
-from models.payments import Round, methods_to_detach, next_watched, open_rounds, open_rounds_for, rounds_under_way
+from models.payments import Round, has_last_charges, methods_to_detach, next_watched, open_rounds, rounds_under_way
 from models.subscriptions import Subscription, account_of, latest_subscription, needs_a_card
 from models.timing import Wakeup
 from rules.autopay import runs_at
@@ -166,7 +166,7 @@ def _account_steps(tx: Transaction, account: Account) -> Iterator[Step]:
 
 def _method_steps(tx: Transaction, account: Account) -> Iterator[Step]:
     if account.primary_method and account.deleted_at:
-        if not open_rounds_for(tx.session, account.id, "fee", limit=1):
+        if not has_last_charges(tx.session, account.id):
             yield Step(kind=StepKind.REMOVE_METHODS, at=account.deleted_at, label="Remove the payment methods")
     elif account.primary_method and (card := tx.row(Method, account.primary_method)).kind == "card" and card.expires:
         before = tx.policy.notices.card_expiry

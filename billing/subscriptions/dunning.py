@@ -23,13 +23,14 @@ def dunned_for(tx: Transaction, invoice: Invoice) -> Subscription | None:
     return tx.row(Subscription, invoice.subscription_serial) if invoice.dunned else None
 
 
-def renewal_failed(tx: Transaction, subscription: Subscription) -> None:
+def renewal_failed(tx: Transaction, subscription: Subscription, invoice: Invoice) -> None:
     tx.touch(subscription)
     if dunning := dunning_of(tx, subscription):
         subscription.dunning = dunning.but(last_round_at=tx.now)
     else:
         set_status(tx, subscription, Status.GRACE)
-        set_deadlines(tx, subscription, Dunning.begin(tx.now, tx.policy.dunning))
+        paid_until = subscription.schedule.period.end if invoice.kind == "usage" else None
+        set_deadlines(tx, subscription, Dunning.begin(tx.now, tx.policy.dunning, paid_until=paid_until))
 
 
 def invoice_settled(tx: Transaction, invoice: Invoice) -> None:

@@ -6,22 +6,24 @@ from billing.lookups import named_subscription
 from billing.payments.rounds import collect, halt
 from billing.subscriptions.status import change_schedule, renewal_is_late, set_schedule, set_status, unpaid_invoices
 from billing.transaction import Transaction
+from billing.usage.uninvoiced import mark_invoiced, uninvoiced
 from duebook.commands import Cancel, Uncancel
 from duebook.state import Status
-from models.invoices import open_invoices_on
+from models.invoices import Invoice, open_invoices_on
 from models.payments import Round
-from models.subscriptions import Subscription, clear_pending_lines, pending_lines
+from models.subscriptions import Subscription, clear_pending_lines
 from rules.debts import Debt
-from rules.renewal import closing
+from rules.renewal import Uninvoiced, closing
 
 
 def cancel(tx: Transaction, command: Cancel) -> None:
     subscription = named_subscription(tx, command.subscription, even_pending=True)
+    paid_up = subscription.status.in_good_standing or bool(subscription.dunning and subscription.dunning.period_is_paid)
     # Among recovered commands an `uncancel` may follow. If none does, the period is closed right after them.
-    if subscription.status.in_good_standing and (not renewal_is_late(tx, subscription) or tx.is_recovering):
+    if paid_up and not command.now and (not renewal_is_late(tx, subscription) or tx.is_recovering):
         change_schedule(tx, subscription, subscription.schedule.but(cancelling=True))
     else:
-        end_at_once(tx, subscription)
+        end_at_once(tx, subscription, with_pending=paid_up and command.now)
 
 
 def uncancel(tx: Transaction, command: Uncancel) -> None:
@@ -31,32 +33,48 @@ def uncancel(tx: Transaction, command: Uncancel) -> None:
 
 def close_period(tx: Transaction, subscription: Subscription) -> None:
     """The period ends without a renewal. A renewal that is still undecided stays owed: its period was used."""
-    account, schedule = tx.account(subscription.account), subscription.schedule
-    bill = closing(schedule, pending_lines(tx.session, subscription), invoice_facts(tx, account))
+    schedule, owed = subscription.schedule, uninvoiced(tx, subscription, locked=True)
+    overdue = unpaid_invoices(tx, subscription) if subscription.status.overdue else []
     _stop(tx, subscription, Status.CANCELLED if schedule.cancelling else Status.PAUSED)
-    if bill:
-        debt = Debt.closing(subscription.id, schedule.period.end)
-        content = draft(tx, "closing", account, bill, subscription)
-        collect(tx, [issue(tx, content, debt=debt, subscription_serial=subscription.serial)])
+    _void(tx, overdue, "cancelled")
+    _invoice_the_rest(tx, subscription, owed, Debt.closing(subscription.id, schedule.period.end))
 
 
-def end_at_once(tx: Transaction, subscription: Subscription, status: Status = Status.CANCELLED) -> None:
-    """The subscription ends now. An invoice that a round is collecting is voided only if that round fails."""
-    invoices = unpaid_invoices(tx, subscription)
+def end_at_once(
+    tx: Transaction, subscription: Subscription, status: Status = Status.CANCELLED, *, with_pending: bool = False
+) -> None:
+    """The subscription ends now. Its usage is invoiced, and its pending lines are dropped unless `with_pending`."""
+    invoices, owed = unpaid_invoices(tx, subscription), uninvoiced(tx, subscription, locked=True)
     if subscription.status is Status.PAUSED:  # What a paused subscription owes is a closing invoice.
-        owed = open_invoices_on(tx.session, subscription.account, subscription.id)
-        invoices = [each for each in owed if each.subscription_serial == subscription.serial]
+        open_ones = open_invoices_on(tx.session, subscription.account, subscription.id)
+        invoices = [each for each in open_ones if each.subscription_serial == subscription.serial]
     _stop(tx, subscription, status)
+    _void(tx, invoices, "cancelled" if status is Status.CANCELLED else "uncollectible")
+    debt = Debt.closing_at_once(subscription.id, subscription.schedule.period.end, subscription.generation)
+    _invoice_the_rest(tx, subscription, owed if with_pending else owed._replace(pending=()), debt)
+
+
+def _void(tx: Transaction, invoices: list[Invoice], reason: str) -> None:
+    """An invoice that a round is collecting is voided only if that round fails."""
     for invoice in invoices:
         if invoice.round:
             invoice.failed_at = None
             halt(tx, tx.row(Round, invoice.round), unwanted=True)
         else:
-            mark_void(tx, invoice, "cancelled" if status is Status.CANCELLED else "uncollectible")
+            mark_void(tx, invoice, reason)
+
+
+def _invoice_the_rest(tx: Transaction, subscription: Subscription, owed: Uninvoiced, debt: Debt) -> None:
+    account, invoice = tx.account(subscription.account), None
+    if owed.lines and (bill := closing(subscription.schedule, owed.lines, invoice_facts(tx, account))):
+        content = draft(tx, "closing", account, bill, subscription)
+        invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
+        collect(tx, [invoice])
+    mark_invoiced(tx, subscription, owed.usage, invoice)
 
 
 def _stop(tx: Transaction, subscription: Subscription, status: Status) -> None:
-    clear_pending_lines(tx.session, subscription)  # Only `close_period` invoices them.
+    clear_pending_lines(tx.session, subscription)
     if subscription.purchase:
         halt(tx, tx.row(Round, subscription.purchase), unwanted=True)
     subscription.purchase = None

@@ -13,13 +13,23 @@ from models.subscriptions import Subscription
 from rules.billing_schedule import Change
 from rules.notices import Facts
 from rules.offers import own_prices
-from rules.pricing import given_price
+from rules.pricing import given_price, meter_price
 from rules.repricing import Repriced, repriced
 
 
 def set_price(tx: Transaction, command: SetPrice) -> None:
     subscription = named_subscription(tx, command.subscription)
     schedule = subscription.schedule
+    if command.meter:
+        priced = meter_price(command.meter, command.price, schedule.currency, tx.policy)
+        set_schedule(tx, subscription, schedule.with_meter_price(command.meter, priced))
+        given = {
+            "meter": command.meter,
+            "price": price_as_json(priced.price.as_listed()),
+            "currency": schedule.currency,
+        }
+        tx.emit(EventType.SUBSCRIPTION_PRICE, subscription.account, subscription.id, **given)
+        return
     cycle = command.cycle or schedule.current.cycle
     price = given_price(command.price, schedule.currency, tx.policy, field="price")
     if command.product:

@@ -1,14 +1,18 @@
-"""The milestones of a paid period: its advance notice, and the renewal at its end."""
+"""The milestones of a paid period: its advance notice, its months' usage, and the renewal at its end."""
+
+from datetime import datetime
 
 from billing.invoices.issuing import draft, invoice_facts, issue
 from billing.notices.notify import notify
 from billing.payments.rounds import collect
 from billing.subscriptions.status import oldest_unpaid, set_schedule
 from billing.transaction import InvariantViolation, Transaction
-from models.subscriptions import Subscription, add_pending_lines, clear_pending_lines, pending_lines
+from billing.usage.uninvoiced import mark_invoiced, uninvoiced
+from models.subscriptions import Subscription, add_pending_lines, clear_pending_lines
 from rules.debts import Debt
+from rules.documents import InvoiceContent
 from rules.notices import Facts
-from rules.renewal import renewal
+from rules.renewal import Uninvoiced, renewal, usage_invoice
 
 
 def announce_renewal(tx: Transaction, subscription: Subscription) -> None:
@@ -20,16 +24,39 @@ def announce_renewal(tx: Transaction, subscription: Subscription) -> None:
 
 
 def renew(tx: Transaction, subscription: Subscription) -> None:
-    if oldest_unpaid(tx, subscription):
-        why = "is active with an unpaid renewal that no round is collecting"
-        raise InvariantViolation(f"Subscription {subscription.id} {why}.")
-    account, pending = tx.account(subscription.account), pending_lines(tx.session, subscription)
-    bill, still_pending = renewal(subscription.schedule, pending, invoice_facts(tx, account))
+    account, owed = tx.account(subscription.account), _owed_to(tx, subscription, subscription.schedule.period.end)
+    bill, still_pending = renewal(subscription.schedule, owed.lines, invoice_facts(tx, account))
     clear_pending_lines(tx.session, subscription)
     add_pending_lines(tx.session, subscription, still_pending)
     set_schedule(tx, subscription, subscription.schedule.renewed())
-    content = draft(tx, "renewal", account, bill, subscription)
     debt = Debt.renewal(subscription.id, subscription.schedule.period.start)
+    _issue_and_collect(tx, subscription, draft(tx, "renewal", account, bill, subscription), debt, owed)
+
+
+def bill_usage(tx: Transaction, subscription: Subscription) -> None:
+    """A month ends within the period."""
+    assert subscription.metering
+    end = subscription.metering.next_month_end
+    assert end
+    account, owed = tx.account(subscription.account), _owed_to(tx, subscription, end)
+    subscription.metering = subscription.metering.closed_to(end)
+    if bill := usage_invoice(subscription.schedule, owed, invoice_facts(tx, account)):
+        clear_pending_lines(tx.session, subscription)
+        content = draft(tx, "usage", account, bill, subscription)
+        _issue_and_collect(tx, subscription, content, Debt.usage(subscription.id, end), owed)
+
+
+def _owed_to(tx: Transaction, subscription: Subscription, end: datetime) -> Uninvoiced:
+    if oldest_unpaid(tx, subscription):
+        why = "is active with an unpaid invoice that no round is collecting"
+        raise InvariantViolation(f"Subscription {subscription.id} {why}.")
+    return uninvoiced(tx, subscription, locked=True).through(end)
+
+
+def _issue_and_collect(
+    tx: Transaction, subscription: Subscription, content: InvoiceContent, debt: Debt, owed: Uninvoiced
+) -> None:
     invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
+    mark_invoiced(tx, subscription, owed.usage, invoice)
     invoice.dunned = True
     collect(tx, [invoice])

@@ -1,15 +1,20 @@
 """Reading a subscription's facts, and writing its status and schedule with the events for each change."""
 
+from dataclasses import replace
+
 from billing.invoices.issuing import invoice_facts
 from billing.transaction import Transaction
+from billing.usage.tallies import follow_schedule
+from billing.usage.uninvoiced import uninvoiced
 from duebook.events import EventType
 from duebook.money import Money
 from duebook.state import Status
 from models.accounts import Method
 from models.invoices import Invoice, dunned_invoices
-from models.subscriptions import Seat, Subscription, pending_lines, seats_beyond
+from models.subscriptions import Seat, Subscription, seats_beyond
 from models.timing import holds_since
 from rules.billing_schedule import BillingSchedule
+from rules.documents import PricedLines
 from rules.dunning import Dunning
 from rules.forecast import ForecastFacts
 from rules.grants import Grants
@@ -45,18 +50,27 @@ def lifecycle_facts(tx: Transaction, subscription: Subscription) -> LifecycleFac
         schedule=subscription.schedule,
         dunning=dunning_of(tx, subscription),
         paying=bool(subscription.purchase or (invoice and invoice.round)),
+        metering=subscription.metering,
     )
 
 
-def forecast_facts(tx: Transaction, subscription: Subscription, lifecycle: LifecycleFacts) -> ForecastFacts:
+def forecast_facts(
+    tx: Transaction, subscription: Subscription, lifecycle: LifecycleFacts | None = None
+) -> ForecastFacts:
     invoice, account = oldest_unpaid(tx, subscription), tx.account(subscription.account)
     return ForecastFacts(
-        **vars(lifecycle),
+        **vars(lifecycle or lifecycle_facts(tx, subscription)),
         invoicing=invoice_facts(tx, account),
         can_pay=account.can_pay,
-        pending=pending_lines(tx.session, subscription),
+        uninvoiced=uninvoiced(tx, subscription),
         owed=invoice.amount_due if invoice else Money(0, subscription.schedule.currency),
     )
+
+
+def next_bill(tx: Transaction, subscription: Subscription, *, with_tax: bool = True) -> PricedLines | None:
+    """What will be invoiced at the end of its period, as things stand."""
+    facts = forecast_facts(tx, subscription)
+    return (facts if with_tax else replace(facts, invoicing=facts.invoicing.without_tax())).period_end_bill
 
 
 def renewal_is_late(tx: Transaction, subscription: Subscription) -> bool:
@@ -100,6 +114,8 @@ def set_schedule(tx: Transaction, subscription: Subscription, schedule: BillingS
         (subscription.account, subscription.id),
     )
     subscription.schedule, subscription.grants = schedule, Grants.of(schedule.current)
+    if subscription.status.running:
+        follow_schedule(tx, subscription, old)
     tx.touch(subscription)
     _refresh_expiry_notice(tx, subscription, needed_a_card)
     if schedule.current.plan_id != old.current.plan_id:

@@ -6,7 +6,7 @@ from billing.lookups import named_subscription
 from billing.notices.notify import notify
 from billing.subscriptions.ending import end_at_once
 from billing.subscriptions.renewals import renew
-from billing.subscriptions.status import forecast_facts, lifecycle_facts, set_schedule, set_status
+from billing.subscriptions.status import forecast_facts, set_schedule, set_status
 from billing.transaction import Transaction
 from duebook.commands import SetTrial
 from duebook.errors import Code, Refused
@@ -50,7 +50,7 @@ def schedule_trial(tx: Transaction, subscription: Subscription, trial: Period) -
 
 def end_trial(tx: Transaction, subscription: Subscription) -> None:
     """It stays `trialing` until its first invoice is paid, or that round fails."""
-    if forecast_facts(tx, subscription, lifecycle_facts(tx, subscription)).trial_lapses:
+    if forecast_facts(tx, subscription).trial_lapses:
         end_at_once(tx, subscription)
         notify(tx, "trial_ended", subscription.account, Facts(), subscription=subscription)
     else:

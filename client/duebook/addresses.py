@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 from uuid import uuid4
 
-from duebook.commands import COMMANDS, Command, Record
+from duebook.commands import COMMANDS, Command
 
 TASK_QUEUE = "duebook"
 ALL_ACCOUNTS = "seller/all"
@@ -54,7 +54,7 @@ class Workflow:
     def named_in(cls, do: str, fields: Mapping[str, object]) -> Self:
         """Where a command goes, even one whose fields have not been checked."""
         command = COMMANDS[do]
-        if issubclass(command, Record):
+        if command.high_volume:
             return cls("record", uuid4().hex)
         kind = next((kind for kind in command.targets if fields.get(kind) is not None), None)
         return cls(kind, str(fields[kind])[:200]) if kind else cls.parse(ALL_ACCOUNTS)

@@ -44,7 +44,7 @@ class EventType(OpenEnum):
     SUBSCRIPTION_PRICE = (
         "subscription.price",
         "A price changes at the next renewal.",
-        "product plan cycle price currency",
+        "product plan meter cycle price currency",
     )
     SUBSCRIPTION_REPRICED = (
         "subscription.repriced",
@@ -61,6 +61,8 @@ class EventType(OpenEnum):
     DISCOUNT_STARTED = "discount.started", "A discount was given.", "coupon percent amount currency periods"
     DISCOUNT_ENDED = "discount.ended", "A discount was used up, replaced or removed, or no longer fits.", "coupon"
     CHARGE_ADDED = "charge.added", "A one-off line joins the next invoice.", "description amount currency"
+    USAGE_THRESHOLD = "usage.threshold", "A month's count reached a share of its allowance.", "meter percent quantity"
+    USAGE_VOIDED = "usage.voided", "A usage event was taken back.", "usage meter quantity"
     SUBSCRIPTION_DEADLINES = "subscription.deadlines", "Dunning dates were set.", "suspends_at warns_at ends_at"
     SEATS_CHANGED = "seats.changed", "The number of usable seats changed.", "product usable"
     SEATS_PRORATED = "seats.prorated", "A proration joins the next invoice.", "product quantity amount currency working"

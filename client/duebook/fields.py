@@ -29,11 +29,13 @@ MAX_PRODUCTS = 100
 MAX_AMOUNT = 1_000_000_000
 MAX_CREDITS = 100_000_000
 MAX_PERIODS = 1_200
+MAX_USAGE = 10**15
 FIRST_YEAR, LAST_YEAR = 1900, 9000
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ud800-\udfff]")
 _EMAIL = re.compile(r"""[^\s@<>()\[\],;:\\"]+@[^\s@<>()\[\],;:\\".]+(\.[^\s@<>()\[\],;:\\".]+)*""")
 _AMOUNT = r"^-?[0-9]{1,12}(\.[0-9]{1,12})?$"
+_QUANTITY = re.compile(r"^[0-9]{1,16}(\.[0-9]{1,6}0{0,12})?$")
 
 
 def rfc3339(instant: datetime) -> str:
@@ -103,6 +105,16 @@ def _not_negative(value: Decimal) -> Decimal:
     return value
 
 
+def _quantity(value: Any) -> Decimal:
+    if type(value) is int and 0 <= value <= MAX_USAGE:
+        return Decimal(value)
+    number = Decimal(str(value)) if type(value) is float else value  # 1e-06 is a valid quantity.
+    text = f"{number:f}" if isinstance(number, Decimal) else number if type(number) is str else ""
+    if not _QUANTITY.fullmatch(text) or Decimal(text) > MAX_USAGE:
+        raise ValueError(f"expected a number from 0 to {MAX_USAGE:,}, with at most 6 decimal places")
+    return Decimal(text)
+
+
 def _month(value: str) -> str:
     if not re.fullmatch(r"[0-9]{4}-(0[1-9]|1[0-2])", value) or not FIRST_YEAR <= int(value[:4]) <= LAST_YEAR:
         raise ValueError("expected a year and month, such as 2027-06")
@@ -127,6 +139,12 @@ SignedAmount = Annotated[
     WithJsonSchema({"type": "string", "pattern": _AMOUNT, "examples": ["36.00"]}),
 ]
 Amount = Annotated[SignedAmount, AfterValidator(_not_negative)]
+UsageQuantity = Annotated[
+    Decimal,
+    BeforeValidator(_quantity),
+    PlainSerializer(lambda quantity: f"{quantity:f}", return_type=str, when_used="json"),
+    WithJsonSchema({"anyOf": [{"type": "string", "pattern": _QUANTITY.pattern}, {"type": "number", "minimum": 0}]}),
+]
 SeatCount = Annotated[StrictInt, Field(ge=0, le=MAX_SEATS)]
 Seats = Annotated[dict[Id, SeatCount], Field(min_length=1, max_length=MAX_PRODUCTS)]
 Percent = Annotated[str, BeforeValidator(lambda value: as_percent(share_of(value)))]

@@ -23,7 +23,7 @@ class NoticeKind:
     document: Literal["invoice", "service_invoice", "fee_invoice", "credit_note"] | None = None
     """The kind of document that it is about."""
     attaches_pdf: bool = False
-    page: Literal["pay", "restart", "card", "renewal", "trial", "credits"] | None = None
+    page: Literal["pay", "restart", "card", "renewal", "trial", "credits", "usage"] | None = None
     """The portal page that its link opens. Without one it has no link."""
 
     @property
@@ -61,6 +61,7 @@ _KINDS = (
         "card_expiry", "card expiry warning", group="card_expiry", facts="method expires_at bills_at", page="card"
     ),
     _payment("fee_invoice", "fee invoice", group="fee_invoice", to_administrators=True, document="fee_invoice"),
+    NoticeKind("usage_alert", "usage alert", to_administrators=True, facts="usage bills_at", page="usage"),
     _sms_alert("credits_low", "warning of low SMS credits"),
     _sms_alert("credits_empty", "warning that SMS credits have run out"),
 )

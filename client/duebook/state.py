@@ -189,7 +189,8 @@ class Entitlement(Reading):
 class QuoteLine(Reading):
     description: str
     product: str | None = None
-    quantity: int
+    quantity: int | str
+    """A decimal string where usage is not a whole number."""
     unit_price: str
     amount: str
     period_start: Instant | None = None
@@ -217,3 +218,35 @@ class Preview(Reading):
     refunded_now: Quote | None = None
     next_invoice: Quote | None = None
     state: State | None = None
+
+
+class RefusedEvent(Reading):
+    index: int
+    """Its place in the batch, from 0."""
+    code: str
+    message: str
+
+
+class UsageAnswer(Reading):
+    """What became of a batch of usage events."""
+
+    accepted: int = 0
+    """How many were stored by this call."""
+    repeated: int = 0
+    """How many had been stored before."""
+    refused: tuple[RefusedEvent, ...] = ()
+
+
+class MeterUsage(Reading):
+    """One meter's count in the present month."""
+
+    meter: str
+    name: str
+    quantity: str
+    included: int
+    """The allowance of its present price."""
+    cost: str
+    """So far, before discount and tax."""
+    currency: str
+    period_start: Instant
+    period_end: Instant

@@ -39,7 +39,7 @@ from workflows.converter import CONVERTER
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/states.json"))
 RENAMED = {"alarms": "wakeups"}
 """Tables that a migration has renamed."""
-UNRELEASED = {"trialing", "end_trial"}
+UNRELEASED = {"trialing", "end_trial", "bill_usage"}
 """Statuses and activities that no release has. record.py reaches them, so the next recording must empty this."""
 RECORDINGS = sorted(path.parent for path in Path(__file__).parent.glob("*/histories.json.gz"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -104,6 +104,7 @@ def test_the_latest_recording_has_every_state_and_workflow():
     of_steps = {
         activity._Definition.must_from_callable(each).name for each in ACTIVITIES if each.__module__ == steps.__name__
     }
+    assert of_steps == {function.__name__ for function in steps._FUNCTIONS.values()}, "The worker lacks an activity."
     assert {name for name in of_steps - UNRELEASED if name.encode() not in everything} == {"look_for_late_money"}
     assert not [name for name in UNRELEASED if name.encode() in everything]
 

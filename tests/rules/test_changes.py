@@ -19,6 +19,7 @@ from rules.period_lines import period_lines, prorations
 from rules.phases import Phase
 from rules.price_forms import PerUnit
 from rules.pricing import listed_item
+from rules.renewal import Uninvoiced
 from rules.steps import Milestone, Step, StepKind
 from tests.story import instant
 
@@ -33,7 +34,9 @@ def seats(schedule, **quantities):
 
 
 def facts_of(schedule, pending=()):
-    return ForecastFacts(Status.ACTIVE, schedule, invoicing=UNTAXED, pending=pending, owed=Money(0, "USD"))
+    return ForecastFacts(
+        Status.ACTIVE, schedule, invoicing=UNTAXED, uninvoiced=Uninvoiced(pending), owed=Money(0, "USD")
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,3 +5,4 @@ from duebook.commands.account import *
 from duebook.commands.base import *
 from duebook.commands.controls import *
 from duebook.commands.subscription import *
+from duebook.commands.usage import *

@@ -140,6 +140,7 @@ class Record(ToAccount):
 
     topic = "Usage"
     seller_only = True
+    high_volume = True
     id: Token
     """Your own id for it. A repeated id is counted once."""
 

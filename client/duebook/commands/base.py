@@ -34,6 +34,8 @@ class Command(Fields):
     """Completes "The seller asked to …" in `duebook explain`. Without it, the command's name does."""
     seller_only: ClassVar[bool] = False
     seller_only_fields: ClassVar[tuple[str, ...]] = ()
+    high_volume: ClassVar[bool] = False
+    """It has an `id`, runs in a short `Record` workflow of its own, and leaves no `command.accepted`."""
     affects_subscriptions: ClassVar[bool] = False
     """It goes to an account, but `duebook explain` may show it for that account's subscriptions too."""
     needs_current_books: ClassVar[bool] = False

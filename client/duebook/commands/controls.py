@@ -101,7 +101,7 @@ class ExtendGrace(Control, ToSubscription):
 
 
 class SetPrice(Control, ToSubscription):
-    """Change this subscription's price for a product or for its plan, from its next renewal."""
+    """Change this subscription's price for a product, a meter or its plan, from its next renewal."""
 
     do = "set_price"
     asks_to = "change a price"
@@ -109,15 +109,17 @@ class SetPrice(Control, ToSubscription):
     """The product."""
     plan: Id | None = None
     """The subscription's plan, in place of a product, to change its base fee."""
+    meter: Id | None = None
+    """A meter, in place of a product. Its price is for a month, in every cycle."""
     price: ListedPrice
-    """The price for one cycle: a sum for each seat, or a table as in billing.toml."""
+    """The price for one cycle: a sum for each unit, or a table as in billing.toml."""
     cycle: Cycle | None = None
     """The cycle whose price changes. By default, the current one."""
 
     @model_validator(mode="after")
     def _of_one_thing(self) -> Self:
-        if (self.product is None) == (self.plan is None):
-            raise ValueError("name either a product or a plan")
+        if sum(name is not None for name in (self.product, self.plan, self.meter)) != 1:
+            raise ValueError("name one of product, plan and meter")
         return self
 
 

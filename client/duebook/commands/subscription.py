@@ -131,6 +131,9 @@ class Cancel(ToSubscription):
     """Cancel at the period's end, or at once when overdue or paused."""
 
     do = "cancel"
+    seller_only_fields = ("now",)
+    now: StrictBool = False
+    """End it at once, with no credit. Usage and prorations go on a closing invoice."""
     reason: OptionalReason = None
 
 

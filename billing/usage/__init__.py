@@ -1,0 +1,1 @@
+"""Metered usage: recording events, counting them, and invoicing each once."""

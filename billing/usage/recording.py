@@ -1,0 +1,178 @@
+"""Storing usage events, alone or in batches, and taking one back.
+
+A batch locks its subscriptions' rows and no account. Whatever invoices usage takes the same lock before it reads, so
+every event is either in what that read, or arrives after it and is late.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+
+from billing.lookups import named_subscription
+from billing.resources import Resources
+from billing.transaction import Transaction, real_now, writing
+from billing.usage.alerts import Alerts
+from billing.usage.tallies import Slot, Tallies, count_without, counting_of, slot_at
+from duebook.commands import MAX_BATCH, RecordUsage, VoidUsage, parse_command
+from duebook.errors import Code, Refused
+from duebook.events import EventType
+from duebook.state import RefusedEvent, Status, UsageAnswer
+from models.accounts import Account
+from models.columns import UnreadableValue, ticks
+from models.subscriptions import latest_subscription
+from models.timing import Clock
+from models.usage import UsageEvent, is_invoiced, lock_usage, seconds
+from models.usage_batches import EventRow, Metered, add_events, lock_metered, stored_events
+from rules.metering import EARLIEST_EVENT, LATEST_EVENT
+from rules.pricing import meter_named
+from rules.usage import PLACES, quantity_of
+
+_BACK, _AHEAD = int(LATEST_EVENT.total_seconds()), int(EARLIEST_EVENT.total_seconds())
+_RUNNING = frozenset(status.value for status in Status if status.running)
+
+
+class _Placed(NamedTuple):
+    """An event that is stored unless its id is known."""
+
+    row: EventRow
+    serial: str
+    slot: Slot
+    unique: bool
+
+
+def record_batch(resources: Resources, events: Sequence[object], *, owner: str = "usage") -> UsageAnswer:
+    """Each event is `record_usage` as plain JSON. The workflow `owner`, or else the Schedule, mails the alerts."""
+    if len(events) > MAX_BATCH:
+        raise Refused(Code.INVALID, f"events: expected at most {MAX_BATCH:,} in one batch.", about="events")
+    commands, refused = {}, {}
+    for index, fields in enumerate(events):
+        try:
+            commands[index] = _read(fields)
+        except Refused as why:
+            refused[index] = why
+    with writing(resources, owner, RecordUsage.do) as tx:
+        accepted, unstored = _record(tx, commands)
+    refused |= unstored
+    faults = (RefusedEvent(index=n, code=why.code.value, message=why.message) for n, why in sorted(refused.items()))
+    return UsageAnswer(accepted=accepted, repeated=len(events) - accepted - len(refused), refused=tuple(faults))
+
+
+def _read(fields: object) -> RecordUsage:
+    command = parse_command(RecordUsage.do, fields)
+    assert isinstance(command, RecordUsage)
+    if command.by:
+        raise Refused(Code.SELLER_ONLY, f"Only the seller may send {command.do}.")
+    return command
+
+
+def record_usage(tx: Transaction, command: RecordUsage) -> None:
+    if refused := _record(tx, {0: command})[1]:
+        raise refused[0]
+
+
+def _record(tx: Transaction, commands: Mapping[int, RecordUsage]) -> tuple[int, dict[int, Refused]]:
+    """Returns how many were stored, and the refusals by index. The others are repeats."""
+    live = lock_metered(tx.session, {command.subscription for command in commands.values()})
+    clocks = {each.clock for each in live.values()}
+    now = {clock: seconds(tx.row(Clock, clock).now if clock else real_now()) for clock in clocks}
+    placed: dict[tuple[str, str], tuple[int, _Placed]] = {}
+    refused: dict[int, Refused] = {}
+    for (index, command), arrival in zip(commands.items(), ticks(len(commands)), strict=True):
+        try:
+            if (subscription := live.get(command.subscription)) is None or subscription.state not in _RUNNING:
+                raise _not_running(tx, command.subscription)
+            event = _place(tx, command, subscription, now[subscription.clock], arrival)
+            placed.setdefault((command.subscription, command.id), (index, event))
+        except Refused as why:
+            refused[index] = why
+    new = dict(placed.values())
+    if add_events(tx.session, [each.row for each in new.values()]) < len(commands):
+        stored = stored_events(tx.session, {(command.subscription, command.id) for command in commands.values()})
+        new = {n: each for key, (n, each) in placed.items() if stored[key].arrival == each.row.arrival}
+        _compare_repeats({n: each for n, each in commands.items() if n not in new}, stored, refused)
+    _count(tx, list(new.values()))
+    return len(new), refused
+
+
+def _not_running(tx: Transaction, name: str) -> Refused:
+    if (subscription := latest_subscription(tx.session, name)) is None:
+        return Refused(Code.NOT_FOUND, f"There is no subscription {name}.")
+    if tx.row(Account, tx.keep(subscription).account).deleted_at:
+        return Refused(Code.NOT_FOUND, f"Account {subscription.account} was deleted.")
+    if subscription.status is Status.PENDING:
+        return Refused(Code.PAYMENT_PENDING, f"The purchase of subscription {name} is still undecided.")
+    code = Code.ENDED if subscription.status.ended else Code.INVALID
+    return Refused(code, f"Subscription {name} is {subscription.status.replace('_', ' ')}, so it takes no usage.")
+
+
+def _slot(subscription: Metered, used_at: int) -> Slot:
+    try:
+        slot = slot_at(subscription.metering or "", used_at)
+    except ValidationError:
+        raise Refused(Code.INVALID, str(UnreadableValue("subscriptions", "metering", subscription.serial))) from None
+    if slot is None:
+        raise Refused(Code.INVALID, f"used_at: that is before subscription {subscription.id} began.", about="used_at")
+    return slot
+
+
+def _place(tx: Transaction, command: RecordUsage, subscription: Metered, now: int, arrival: int) -> _Placed:
+    used_at = seconds(command.used_at) if command.used_at else now
+    if not now - _BACK <= used_at <= now + _AHEAD:
+        raise Refused(Code.INVALID, "used_at: expected at most 35 days back and 5 minutes ahead.", about="used_at")
+    slot = _slot(subscription, used_at)
+    counting = counting_of(command.meter, slot, tx.policy) or meter_named(command.meter, tx.policy).count
+    if counting == "unique" and command.value is None:
+        raise Refused(Code.INVALID, f"value: meter `{command.meter}` counts unique values.", about="value")
+    content = command.meter, str(_millionths(command)), used_at, command.value
+    row = EventRow(subscription.id, command.id, subscription.generation, *content, now, arrival, slot.closings)
+    return _Placed(row, subscription.serial, slot, counting == "unique")
+
+
+def _millionths(command: RecordUsage) -> int:
+    return 10**PLACES if command.quantity is None else int(command.quantity.scaleb(PLACES))
+
+
+def _compare_repeats(
+    commands: Mapping[int, RecordUsage], stored: Mapping[tuple[str, str], Any], refused: dict[int, Refused]
+) -> None:
+    """An event that is stored stays accepted, even once it would be too old or its subscription has ended."""
+    for index, command in commands.items():
+        if (first := stored.get((command.subscription, command.id))) is None:
+            continue
+        used_at = seconds(command.used_at) if command.used_at else first.used_at
+        content = command.meter, _millionths(command), used_at, command.value
+        if content == (first.meter, int(first.quantity), first.used_at, first.value):
+            refused.pop(index, None)
+        else:
+            refused[index] = Refused(Code.KEY_CONFLICT, "That id was already used for an event with other content.")
+
+
+def _count(tx: Transaction, events: Sequence[_Placed]) -> None:
+    tallies, alerts = Tallies(), Alerts(tx)
+    for row, serial, slot, unique in events:
+        quantity = int(row.quantity)
+        tallies.add(serial, slot, row.meter, quantity, row.used_at)
+        if unique and row.value:
+            tallies.add_value(serial, slot, row.meter, row.value)
+        if slot.month <= row.received_at < slot.month_end:
+            alerts.note(serial, slot, row.meter, quantity)
+    tallies.store(tx)
+    alerts.send()
+
+
+def void_usage(tx: Transaction, command: VoidUsage) -> None:
+    subscription = named_subscription(tx, command.subscription)
+    lock_usage(tx.session, subscription)
+    event, metering = tx.find(UsageEvent, (subscription.id, command.id)), subscription.metering
+    if event is None or event.generation != subscription.generation or metering is None:
+        raise Refused(Code.NOT_FOUND, f"Subscription {subscription.id} has no usage event with that id.")
+    if event.voided:
+        return
+    if event.used_at < seconds(metering.since) or is_invoiced(tx.session, subscription.serial, event):
+        raise Refused(Code.INVALID, "That event has been invoiced, so only a credit or a refund can take it back.")
+    event.voided = True
+    count_without(tx, subscription, event)
+    tx.touch(subscription)
+    about = {"usage": event.id, "meter": event.meter, "quantity": str(quantity_of(event.quantity))}
+    tx.emit(EventType.USAGE_VOIDED, subscription.account, subscription.id, **about)

@@ -1,0 +1,136 @@
+"""Adding events to their tallies, and counting them again when an event is voided or a day is divided anew."""
+
+from datetime import datetime
+from functools import lru_cache
+from typing import NamedTuple
+
+from billing.transaction import Transaction
+from models.subscriptions import Subscription
+from models.usage import (
+    UsageEvent,
+    UsageValue,
+    counted_events,
+    delete_tallies,
+    delete_tally,
+    has_usage_from,
+    instant_at,
+    seconds,
+)
+from models.usage_batches import add_tallies
+from rules.billing_schedule import BillingSchedule
+from rules.catalog import Counting
+from rules.metering import Metering
+from rules.policy import Policy
+
+_DAY = 86_400
+
+
+class Slot(NamedTuple):
+    """The time of one tally, with all that recording needs to know about it. Instants are Unix seconds."""
+
+    start: int
+    end: int
+    month: int
+    month_end: int
+    closings: int
+    meters: dict[str, tuple[Counting, int]]
+    """How each priced meter counts, and its allowance."""
+
+
+@lru_cache(maxsize=16_384)
+def _slots(stored: str, day: int) -> list[Slot]:
+    metering, found = Metering.model_validate_json(stored), []
+    at = max(instant_at(day * _DAY), metering.since)
+    while seconds(at) // _DAY == day:
+        tally, month, prices = metering.tally_at(at), metering.month_at(at), metering.stretch_at(at).prices
+        meters = {meter: (each.count, each.price.included) for meter, each in prices.items()}
+        instants = map(seconds, (tally.start, tally.end, month.start, month.end))
+        found.append(Slot._make((*instants, metering.closings, meters)))
+        at = tally.end
+    return found
+
+
+def slot_at(stored: str, used_at: int) -> Slot | None:
+    """`stored` is a `Metering` as JSON. None for an instant before it begins."""
+    for slot in _slots(stored, used_at // _DAY):
+        if slot.start <= used_at < slot.end:
+            return slot
+    return None
+
+
+def counting_of(meter: str, slot: Slot, policy: Policy) -> Counting | None:
+    """A price keeps the way of counting that it was given with. None for an unknown meter."""
+    if meter in slot.meters:
+        return slot.meters[meter][0]
+    return policy.meters[meter].count if meter in policy.meters else None
+
+
+class Tallies:
+    """Adds up events, which must come in order of arrival wherever their `used_at` is the same."""
+
+    def __init__(self) -> None:
+        self._sums: dict[tuple[str, int, str], list[int]] = {}
+        self._values: dict[tuple[str, int, str, str], int] = {}
+
+    def add(self, serial: str, slot: Slot, meter: str, quantity: int, used_at: int) -> None:
+        if (sums := self._sums.get((serial, slot.start, meter))) is None:
+            self._sums[serial, slot.start, meter] = [1, quantity, quantity, quantity, used_at]
+            return
+        sums[:3] = sums[0] + 1, sums[1] + quantity, max(sums[2], quantity)
+        if used_at >= sums[4]:
+            sums[3:] = quantity, used_at
+
+    def add_value(self, serial: str, slot: Slot, meter: str, value: str) -> None:
+        key = serial, slot.month, meter, value
+        self._values[key] = min(self._values.get(key, slot.start), slot.start)
+
+    def store(self, tx: Transaction) -> None:
+        sums = [(*key, n, str(total), str(top), str(last), at) for key, (n, total, top, last, at) in self._sums.items()]
+        add_tallies(tx.session, sums, [(*key, start) for key, start in self._values.items()])
+
+
+def follow_schedule(tx: Transaction, subscription: Subscription, old: BillingSchedule) -> None:
+    """Bring `metering` in step with the schedule, which has just been set."""
+    schedule, before = subscription.schedule, subscription.metering
+    if before is None:
+        subscription.metering = Metering.begin(schedule, subscription.started_at)
+        return
+    new_period = (schedule.period.start, schedule.trial) != (old.period.start, old.trial)
+    since = schedule.period.start if new_period else tx.now
+    after = before.following(schedule, since)
+    subscription.metering = after.closed_to(since) if new_period else after
+    # A renewal on time begins a month, and so a tally, that events were already being counted in.
+    same_tallies = before.stretches[-1].since <= since == before.month_at(since).start
+    if after.stretches != before.stretches and not (same_tallies and after.month_at(since) == before.month_at(since)):
+        tx.session.flush()  # This takes the subscription's lock.
+        start = before.tally_at(since).start
+        if has_usage_from(tx.session, subscription.serial, start, since):
+            delete_tallies(tx.session, subscription.serial, start)
+            _count(tx, subscription, start, None)
+
+
+def count_without(tx: Transaction, subscription: Subscription, voided: UsageEvent) -> None:
+    assert subscription.metering
+    at, same_meter = instant_at(voided.used_at), UsageEvent.meter == voided.meter
+    tally, month = subscription.metering.tally_at(at), subscription.metering.month_at(at)
+    delete_tally(tx.session, subscription.serial, tally.start, voided.meter)
+    key = (subscription.serial, seconds(month.start), voided.meter, voided.value)
+    if voided.value and (seen := tx.session.get(UsageValue, key)):
+        tx.session.delete(seen)
+        _count(tx, subscription, month.start, month.end, same_meter, UsageEvent.value == voided.value, sums=False)
+    _count(tx, subscription, tally.start, tally.end, same_meter)
+
+
+def _count(
+    tx: Transaction, subscription: Subscription, start: datetime, end: datetime | None, *only: object, sums: bool = True
+) -> None:
+    assert subscription.metering
+    stored, tallies = subscription.metering.model_dump_json(), Tallies()
+    for meter, quantity, used_at, value in counted_events(tx.session, subscription, start, end, *only):
+        slot = slot_at(stored, used_at)
+        assert slot
+        if sums:
+            tallies.add(subscription.serial, slot, meter, quantity, used_at)
+        if value and counting_of(meter, slot, tx.policy) == "unique":
+            tallies.add_value(subscription.serial, slot, meter, value)
+    tallies.store(tx)
