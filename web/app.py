@@ -17,6 +17,7 @@ from web.api.links import add_links
 from web.api.openapi import describe_api
 from web.api.reads import add_access, add_reads
 from web.api.sms import add_sms
+from web.api.usage import add_usage
 from web.gateway_events import add_gateway_webhooks
 from web.middleware import BodyLimit, KeyCheck, api_keys
 from web.portal import mount_portal
@@ -49,7 +50,7 @@ def create_app(services: Services) -> FastAPI:
     # Routes are tried in order, so the busiest come first.
     add_probes(app, services)
     add_access(app, entitlements)
-    for add in (add_reads, add_documents, add_sms, add_links):
+    for add in (add_usage, add_reads, add_documents, add_sms, add_links):
         add(app, resources)
     add_commands(app, services)
     add_gateway_webhooks(app, services)

@@ -16,6 +16,9 @@ GUARDED = ("/v1", "/metrics")
 """Keys guard by path, so a new route under /v1 cannot be left open."""
 MAX_WEBHOOK_BYTES = 1_048_576
 """A gateway decides the size of its own deliveries."""
+USAGE_PATH = "/v1/usage"
+MAX_USAGE_BYTES = 8 * 1_048_576
+"""Enough for a full batch with the longest ids and values, even if each character is escaped."""
 BODY_SECONDS = 30
 _CLOSE = {"Connection": "close"}
 
@@ -37,8 +40,7 @@ class KeyCheck:
         self._digests = [sha256(key.encode()).digest() for key in keys]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path = scope.get("path", "").removeprefix(scope.get("root_path", ""))
-        if not path.startswith(GUARDED) or self._has_key(scope):
+        if not _path(scope).startswith(GUARDED) or self._has_key(scope):
             return await self.app(scope, receive, send)
         detail = "Send one of DUEBOOK_API_KEYS in the header `Authorization: Bearer KEY`."
         return await problem(401, "unauthorized", detail, headers={"WWW-Authenticate": "Bearer"})(scope, receive, send)
@@ -59,7 +61,7 @@ class BodyLimit:
         headers = dict(scope.get("headers", ()))
         if b"content-length" not in headers and b"transfer-encoding" not in headers:
             return await self.app(scope, receive, send)
-        limit = MAX_WEBHOOK_BYTES if scope["path"].startswith("/webhooks/") else MAX_COMMAND_BYTES
+        limit = _limit(_path(scope))
         try:
             body = await _read(Request(scope, receive), limit)
         except ClientDisconnect:
@@ -75,6 +77,16 @@ class BodyLimit:
             return unread.pop() if unread else await receive()
 
         return await self.app(scope, replay, send)
+
+
+def _path(scope: Scope) -> str:
+    return str(scope.get("path", "")).removeprefix(scope.get("root_path", ""))
+
+
+def _limit(path: str) -> int:
+    if path == USAGE_PATH:
+        return MAX_USAGE_BYTES
+    return MAX_WEBHOOK_BYTES if path.startswith("/webhooks/") else MAX_COMMAND_BYTES
 
 
 async def _read(request: Request, limit: int) -> bytes | None:

@@ -10,9 +10,10 @@ from billing.resources import Resources
 from billing.scheduling.next_steps import next_steps_of
 from billing.states import account_state, subscription_state
 from billing.transaction import Transaction, reading
+from billing.usage.month import this_month
 from duebook.addresses import Workflow
 from duebook.errors import Code, Refused
-from duebook.state import AccountState, SubscriptionState, Upcoming
+from duebook.state import AccountState, MeterUsage, SubscriptionState, Upcoming
 from models.accounts import Account
 from models.invoices import CreditNote, Invoice, invoice_numbered
 from models.subscriptions import Subscription, latest_subscription
@@ -32,6 +33,11 @@ def read_subscription(resources: Resources, name: str) -> SubscriptionState:
         subscription = known_subscription(tx, name)
         report = payment_report(tx, subscription, next_steps_of(tx, Workflow("subscription", name)).with_sums().ahead)
         return subscription_state(tx, subscription).model_copy(update={"payment": report})
+
+
+def read_usage(resources: Resources, name: str) -> list[MeterUsage]:
+    with reading(resources) as tx:
+        return [meter.reading() for meter in this_month(tx, known_subscription(tx, name))]
 
 
 def read_account(resources: Resources, name: str) -> AccountState:

@@ -54,6 +54,11 @@ def as_percent(share: Decimal) -> str:
     return f"{(share * 100).normalize():f}%"
 
 
+def exact_number(text: str) -> Decimal | float:
+    """For `json.loads`, since a float keeps only 15 of a quantity's 22 digits. A vast exponent is not spelt out."""
+    return float(text) if len(text.lower().partition("e")[2]) > 4 else Decimal(text)
+
+
 def _text(value: str) -> str:
     if _CONTROL.search(value):
         raise ValueError("control characters are not allowed")

@@ -8,7 +8,7 @@ from fastapi import FastAPI, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from billing.commands.preview import preview
-from duebook.commands import COMMANDS, Command, OnHolds, parse_command
+from duebook.commands import COMMANDS, Command, OnHolds, RecordUsage, parse_command
 from duebook.errors import Code, Refused, Unavailable
 from duebook.state import Answer, Preview
 from web.api.openapi import command_body
@@ -55,7 +55,7 @@ def add_commands(app: FastAPI, services: Services) -> None:
 def _route(services: Services, do: str) -> Callable[[Request], Awaitable[Response]]:
     async def route(request: Request) -> Response:
         previewing = _previewing(request)
-        command = parse_command(do, await _fields(request), request.path_params or {"all": True})
+        command = parse_command(do, await _fields(request, do), request.path_params or {"all": True})
         if previewing:
             return _json(await run_in_threadpool(preview, services.resources, command))
         return await _send(services, command)
@@ -71,8 +71,8 @@ def _previewing(request: Request) -> bool:
     return given in ("true", "1")
 
 
-async def _fields(request: Request) -> dict[str, Any]:
-    fields = await json_object(request)
+async def _fields(request: Request, do: str) -> dict[str, Any]:
+    fields = await json_object(request, exact=do == RecordUsage.do)
     for key in request.headers.getlist("Idempotency-Key"):
         if fields.get("key") not in (None, key):
             raise Refused(Code.INVALID, "Idempotency-Key and `key` differ; send one key.")

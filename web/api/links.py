@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from fastapi import Depends, FastAPI
+from fastapi import Depends, FastAPI, Request
 from pydantic import ValidationError
 
 from billing.notices.links import Page, portal_link
@@ -27,11 +27,15 @@ class PortalLink(Reading):
     expires_at: Instant
 
 
+async def _fields(request: Request) -> dict[str, Any]:
+    return await json_object(request)
+
+
 def add_links(app: FastAPI, resources: Resources) -> None:
     body = {"required": True, "content": {"application/json": {"schema": LinkRequest.model_json_schema()}}}
 
     @app.post("/v1/accounts/{account}/links", tags=["Portal"], openapi_extra={"requestBody": body})
-    def create_link(account: PathId, fields: Annotated[dict[str, Any], Depends(json_object)]) -> PortalLink:
+    def create_link(account: PathId, fields: Annotated[dict[str, Any], Depends(_fields)]) -> PortalLink:
         """A signed, expiring link for one contact. Whoever has it is that contact."""
         try:
             wanted = LinkRequest.model_validate(fields)

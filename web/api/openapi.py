@@ -8,7 +8,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
-from duebook.commands import COMMANDS, Command
+from duebook.commands import COMMANDS, MAX_BATCH, Command, RecordUsage
 from web.middleware import GUARDED
 from web.problems import MEDIA_TYPE, Problem
 
@@ -17,6 +17,9 @@ _ERROR = {
     "description": "A refusal or a fault. `code` names it.",
     "content": {MEDIA_TYPE: {"schema": {"$ref": f"{_SCHEMAS}Problem"}}},
 }
+_EVENTS = {"type": "array", "maxItems": MAX_BATCH, "items": {"$ref": f"{_SCHEMAS}UsageEvent"}}
+_BATCH = {"type": "object", "properties": {"events": _EVENTS}, "required": ["events"], "additionalProperties": False}
+USAGE_BODY = {"required": True, "content": {"application/json": {"schema": _BATCH}}}
 
 
 def command_body(command: type[Command]) -> dict[str, Any]:
@@ -48,6 +51,7 @@ def _document(app: FastAPI) -> dict[str, Any]:
 def _schemas() -> dict[str, Any]:
     models = [(model, "validation") for model in (*COMMANDS.values(), Problem)]
     schemas: dict[str, Any] = models_json_schema(models, ref_template=_SCHEMAS + "{model}")[1]["$defs"]  # type: ignore[arg-type]
+    schemas["UsageEvent"] = schemas[RecordUsage.__name__] | {"title": "UsageEvent"}  # It keeps its `subscription`.
     for command in COMMANDS.values():
         schema, in_path = schemas[command.__name__], (*command.targets, "all")
         schema["properties"] = {name: field for name, field in schema["properties"].items() if name not in in_path}

@@ -7,7 +7,7 @@ from fastapi import Path, Request
 from pydantic import ConfigDict
 
 from duebook.errors import Code, Refused
-from duebook.fields import ID_PATTERN, Fields
+from duebook.fields import ID_PATTERN, Fields, exact_number
 
 PathId = Annotated[str, Path(pattern=ID_PATTERN)]
 
@@ -30,11 +30,11 @@ def only_parameters(request: Request, *known: str) -> None:
         raise Refused(Code.INVALID, f"This route takes {takes}.")
 
 
-async def json_object(request: Request) -> dict[str, Any]:
+async def json_object(request: Request, *, exact: bool = False) -> dict[str, Any]:
     """An empty body is an empty object. The content type is not asked for, since curl sends a form's by default."""
-    body = await request.body()
+    body, number = await request.body(), exact_number if exact else float
     try:
-        fields = json.loads(body, object_pairs_hook=_each_name_once) if body.strip() else None
+        fields = json.loads(body, object_pairs_hook=_each_name_once, parse_float=number) if body.strip() else None
     except json.JSONDecodeError as error:
         raise Refused(Code.INVALID, f"The body is not JSON: see line {error.lineno}, column {error.colno}.") from None
     except (RecursionError, ValueError):
