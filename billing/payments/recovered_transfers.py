@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from adapters.gateways.base import digest, is_named
+from billing.accounts.balance import move_balance
 from billing.attention import request_attention
 from billing.payments.rounds import new_attempt
 from billing.transaction import Transaction
@@ -14,6 +15,7 @@ from models.columns import new_id
 from models.invoices import Invoice
 from models.payments import Attempt, Claim, Round
 from models.restores import RecoveredTransfer, unsettled_for_debt
+from models.subscriptions import Subscription
 from rules.debts import Debt, DebtKind
 
 
@@ -47,8 +49,31 @@ def use_recovered(tx: Transaction, round_: Round, found: RecoveredTransfer, invo
     else:
         attempt.currency, attempt.minor = round_.currency, round_.minor
         found.problem = f"It was taken as the payment of {attempt.amount.with_code}; settle the difference."
+        if found.minor > round_.minor and found.currency == round_.currency and _may_lack_usage(tx, invoices):
+            move_balance(tx, tx.account(round_.account), found.minor - round_.minor, "import", None)
+            rest = "The rest is in the account's balance, to pay for lost usage events once they are sent again."
+            found.problem = f"It was taken as the payment of {attempt.amount.with_code}. {rest}"
     request_attention(tx, tx.account(round_.account), "restored_sum_differs")
     return attempt
+
+
+def _may_lack_usage(tx: Transaction, invoices: Sequence[Invoice]) -> bool:
+    serials = (each.subscription_serial for each in invoices if each.kind in ("renewal", "usage", "closing"))
+    return any(_bills_late_usage(tx.row(Subscription, each)) for each in serials)
+
+
+def _bills_late_usage(subscription: Subscription) -> bool:
+    """Whether events that were paid for, and are lost, would be billed if they came again."""
+    return bool(subscription.metering and subscription.metering.priced_since and not subscription.status.ended)
+
+
+def keep_for_lost_month(tx: Transaction, subscription: Subscription, debt: Debt) -> None:
+    """A paid month has closed with no invoice, since its events are lost. The balance pays if they come again."""
+    account = tx.account(subscription.account)
+    for found in recovered_for(tx, str(debt)) if _bills_late_usage(subscription) else ():
+        move_balance(tx, account, found.minor, "import", None)
+        found.settled = True
+        request_attention(tx, account, "restored_sum_differs")
 
 
 def recreate_attempt(tx: Transaction, round_: Round, found: RecoveredTransfer) -> Attempt:

@@ -3,6 +3,7 @@
 from billing.invoices.issuing import draft, invoice_facts, issue
 from billing.invoices.receivables import mark_void
 from billing.lookups import named_subscription
+from billing.payments.recovered_transfers import keep_for_lost_month, recovered_for
 from billing.payments.rounds import collect, halt
 from billing.subscriptions.status import change_schedule, renewal_is_late, set_schedule, set_status, unpaid_invoices
 from billing.transaction import Transaction
@@ -20,10 +21,19 @@ def cancel(tx: Transaction, command: Cancel) -> None:
     subscription = named_subscription(tx, command.subscription, even_pending=True)
     paid_up = subscription.status.in_good_standing or bool(subscription.dunning and subscription.dunning.period_is_paid)
     # Among recovered commands an `uncancel` may follow. If none does, the period is closed right after them.
-    if paid_up and not command.now and (not renewal_is_late(tx, subscription) or tx.is_recovering):
+    if (
+        paid_up
+        and not command.now
+        and (not renewal_is_late(tx, subscription) or tx.is_recovering or _closed_before_restore(tx, subscription))
+    ):
         change_schedule(tx, subscription, subscription.schedule.but(cancelling=True))
     else:
         end_at_once(tx, subscription, with_pending=paid_up and command.now)
+
+
+def _closed_before_restore(tx: Transaction, subscription: Subscription) -> bool:
+    """Its period's closing invoice is paid already, and ending it at once would charge that under another name."""
+    return bool(recovered_for(tx, str(Debt.closing(subscription.id, subscription.schedule.period.end))))
 
 
 def uncancel(tx: Transaction, command: Uncancel) -> None:
@@ -70,6 +80,8 @@ def _invoice_the_rest(tx: Transaction, subscription: Subscription, owed: Uninvoi
         content = draft(tx, "closing", account, bill, subscription)
         invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
         collect(tx, [invoice])
+    else:
+        keep_for_lost_month(tx, subscription, debt)
     mark_invoiced(tx, subscription, owed.usage, invoice)
 
 

@@ -4,6 +4,7 @@ from datetime import datetime
 
 from billing.invoices.issuing import draft, invoice_facts, issue
 from billing.notices.notify import notify
+from billing.payments.recovered_transfers import keep_for_lost_month
 from billing.payments.rounds import collect
 from billing.subscriptions.status import oldest_unpaid, set_schedule
 from billing.transaction import InvariantViolation, Transaction
@@ -44,6 +45,8 @@ def bill_usage(tx: Transaction, subscription: Subscription) -> None:
         clear_pending_lines(tx.session, subscription)
         content = draft(tx, "usage", account, bill, subscription)
         _issue_and_collect(tx, subscription, content, Debt.usage(subscription.id, end), owed)
+    else:
+        keep_for_lost_month(tx, subscription, Debt.usage(subscription.id, end))
 
 
 def _owed_to(tx: Transaction, subscription: Subscription, end: datetime) -> Uninvoiced:
