@@ -7,7 +7,7 @@ import typer
 
 from adapters.files.dates import read_month
 from adapters.files.spreadsheet import write_spreadsheet
-from backoffice.exporting import balance, invoices, subscriptions, table, transactions
+from backoffice.exporting import balance, invoices, subscriptions, table, transactions, usage
 from backoffice.exporting.balance import ClosingBalance
 from backoffice.exporting.table import Rows, Span
 from backoffice.importing import columns
@@ -19,7 +19,7 @@ from duebook.errors import BadInput
 from models.columns import UnreadableValue
 from rules.calendar import month_of
 
-What = Literal["transactions", "invoices", "tax", "balance", "subscriptions"]
+What = Literal["transactions", "invoices", "tax", "balance", "subscriptions", "usage"]
 _LABELS = {
     **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
     **{"paid": "- paid", "refunded": "+ refunded", "balances_imported": "- balances imported"},
@@ -39,6 +39,8 @@ def export(
     out: Out = None,
     kind: Format = None,
     ended: Annotated[bool, typer.Option("--ended", help="Also list ended subscriptions.")] = False,
+    invoice: Annotated[str | None, option("NUMBER", "Only the usage events behind this invoice.")] = None,
+    subscription: Annotated[str | None, option("ID", "Only this subscription's usage events.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write the books as CSV or XLSX: all of them, or a range of days. Without --out, CSV goes to standard output."""
@@ -47,6 +49,8 @@ def export(
         raise BadInput("--json prints to standard output; leave out --out and --format.")
     if ended and what != "subscriptions":
         raise BadInput("--ended is for `export subscriptions`.")
+    if (invoice, subscription) != (None, None) and what != "usage":
+        raise BadInput("--invoice and --subscription are for `export usage`.")
     with (
         open_resources() as resources,
         table.consistent_read(resources) as tx,
@@ -59,6 +63,7 @@ def export(
             "tax": (invoices.TAX_HEADER, invoices.tax(tx, span)),
             "balance": (balance.HEADER, (list(vars(each).values()) for each in closing)),
             "subscriptions": (columns.HEADER, subscriptions.subscriptions(tx, span, ended=ended)),
+            "usage": (usage.HEADER, usage.usage(tx, span, subscription=subscription, invoice=invoice)),
         }[what]
         if as_json:
             for row in rows:

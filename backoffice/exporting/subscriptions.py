@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from sqlalchemy import or_
+from sqlalchemy import Text, cast, or_
 from sqlalchemy.orm import aliased
 from sqlmodel import col, func, select
 
@@ -16,6 +16,7 @@ from backoffice.importing.columns import HEADER, PRICE_COLUMNS, cycle_priced_in
 from billing.subscriptions.dunning import overdue_invoice
 from billing.subscriptions.status import dunning_of
 from billing.transaction import Transaction
+from billing.usage.uninvoiced import uninvoiced
 from duebook.fields import Cycle
 from duebook.money import Money
 from duebook.prices import price_as_json
@@ -31,7 +32,7 @@ from models.unreadable import KEEPING, is_readable, readable, report_unmatchable
 from rules.billing_schedule import BillingSchedule
 from rules.phases import Phase, Priced, in_every_cycle
 from rules.policy import Policy
-from rules.price_forms import Price
+from rules.price_forms import Price, price_of
 
 _LIVE = col(Subscription.ended_at).is_(None)
 _BOUGHT = col(Subscription.state) != Status.PENDING.value
@@ -205,7 +206,26 @@ def not_exported(tx: Transaction, span: Span, *, ended: bool = False) -> Counter
     running = {(account, each.coupon.lower()) for account, each in discounts if each and each.coupon}
     uses = tx.session.exec(select(func.count()).select_from(CouponUse)).one()
     counts["uses of coupons whose discount has ended"] = uses - len(running)
-    return +counts
+    return counts + _usage_left_behind(tx)
+
+
+def _usage_left_behind(tx: Transaction) -> Counter[str]:
+    counts = Counter[str]()
+    # A stored meter's price is the only thing with a `count`, in the schedule or in a month that is not yet closed.
+    priced = or_(schedule_has("count"), cast(Subscription.metering, Text).contains('"count"'))
+    for each in readable(tx.session, select(Subscription).where(_LIVE, priced)):
+        with skipping_unreadable():
+            counts["subscriptions with usage that is not yet invoiced"] += bool(uninvoiced(tx, each).usage)
+            listed = (_has_listed_usage(phase, each.schedule.currency, tx.policy) for phase in _phases(each.schedule))
+            counts["subscriptions whose meters' prices are not the catalogue's"] += not all(listed)
+    return counts
+
+
+def _has_listed_usage(phase: Phase, currency: str, policy: Policy) -> bool:
+    plan = policy.plans.get(phase.plan_id or "")
+    listed = {meter: each[currency] for meter, each in (plan.usage if plan else {}).items() if currency in each}
+    kept = {meter: each.price for meter, each in phase.usage.items()}
+    return kept == {meter: price_of(each, currency) for meter, each in listed.items()}
 
 
 def _live_with(tx: Transaction, key: str) -> Iterator[Subscription]:

@@ -21,9 +21,34 @@ LOST_INVOICES = Advice(
 )
 
 
-def send_again(problem: str) -> Advice:
-    remedy = "The account is held: send its lost commands again, adopt again, then release it."
-    return Advice(f"{problem} {remedy}", holds_account=True)
+_EVENTS = "usage events again, with their ids and `used_at`"
+
+
+def send_again(problem: str, *, usage: bool = False) -> Advice:
+    lost = f"{_EVENTS}, and any lost commands" if usage else "lost commands again"
+    return Advice(f"{problem} The account is held: send its {lost}, adopt again, then release it.", holds_account=True)
+
+
+def other_sum(found: RecoveredTransfer, due: Money, *, usage: bool) -> Advice:
+    bill, change = f"The books would bill {due.with_code}", "a change of plan, seats, price, discount or tax"
+    if not usage:
+        return send_again(f"{bill}, so {change} is lost.")
+    if due.minor < found.minor:
+        return send_again(f"{bill}, so usage events are lost, or {change}.", usage=True)
+    late = "If they were late, release the account as it is: this money will pay the invoice, and no more is charged."
+    advice = send_again(f"{bill}, so it has events that were late or voided, or {change} is lost.")
+    return advice._replace(text=f"{advice.text} {late}")
+
+
+def ended_at_once(found: RecoveredTransfer) -> Advice | None:
+    """A gateway does not show when or why the subscription ended, so adoption leaves that to the seller."""
+    if not ((debt := Debt.parse(found.debt)) and debt.kind is DebtKind.CLOSING and "/" in debt.key):
+        return None
+    return Advice(
+        f"Its subscription ended at once, and the books lack that. The account is held: send its {_EVENTS}, adopt "
+        "again, and only then `cancel` it with `now`. This money will pay the closing invoice. Then release it.",
+        holds_account=True,
+    )
 
 
 def lost_command(found: RecoveredTransfer) -> Advice | None:

@@ -7,12 +7,16 @@ from sqlmodel import select
 
 from backoffice.reconcile.compare import compare, left_for_a_person
 from backoffice.reconcile.invariants import Difference, broken_invariants
+from backoffice.reconcile.usage import usage_differences
 from billing.resources import Resources
 from models.feed import EventRow
 from models.tables import metadata
 from models.unreadable import collecting_unreadable, event_in, readable, report_unreadable
+from models.usage import UsageEvent, UsageValue
 
 _DATES = ("at", "issued_at", "created_at")
+_TOO_LONG = (UsageEvent.__tablename__, UsageValue.__tablename__)
+"""These grow with every usage event, so only `usage_differences` reads events, and only up to its limit."""
 
 
 def differences(
@@ -22,6 +26,7 @@ def differences(
     with collecting_unreadable() as unreadable:
         _read_every_value(resources, since)
         yield from broken_invariants(resources, since)
+        yield from usage_differences(resources, since)
         yield from compare(resources, since, advance)
         yield from left_for_a_person(resources)
     for error in unreadable:
@@ -37,5 +42,5 @@ def _read_every_value(resources: Resources, since: datetime | None) -> None:
             if table.name == EventRow.__tablename__:
                 for row in readable(session, select(EventRow).where(*recent)):
                     event_in(row)
-            else:
+            elif table.name not in _TOO_LONG:
                 report_unreadable(session, table, *recent)

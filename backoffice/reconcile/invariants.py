@@ -92,6 +92,15 @@ CHECKS = {
     ("coupon", "Its count of uses is not the number of accounts that have used it."): """
         SELECT code, NULL FROM (SELECT code, uses FROM coupons UNION ALL SELECT code, -1 FROM coupon_uses) counted
         GROUP BY code HAVING sum(uses) <> 0""",
+    ("usage", "Some of its usage is marked as invoiced, on an invoice that it does not have."): """
+        SELECT DISTINCT s.id, s.account FROM usage_charges c JOIN subscriptions s ON s.serial = c.subscription
+        LEFT JOIN invoices i ON i.serial = c.invoice AND i.subscription_serial = c.subscription
+        WHERE c.invoice IS NOT NULL AND i.serial IS NULL""",
+    ("usage", "It is for more usage events than their month has."): f"""
+        {_INVOICES} JOIN usage_charges c ON c.invoice = i.serial WHERE i.issued_at >= :since AND c.events > (
+            SELECT coalesce(sum(t.events), 0) FROM usage_tallies t WHERE t.subscription = c.subscription
+            AND t.meter = c.meter AND t.starts_at >= c.month AND t.starts_at < c.month_end
+        ) GROUP BY i.number, i.account""",
     ("period", "The invoice that it waits for is not open."): """
         SELECT s.id, s.account FROM subscriptions s LEFT JOIN invoices i ON i.subscription_serial = s.serial
         AND i.dunned WHERE i.status <> 'open' OR (s.dunning IS NOT NULL AND i.serial IS NULL)""",

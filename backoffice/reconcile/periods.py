@@ -1,20 +1,22 @@
-"""Rebuilding the renewal or closing invoice that a forgotten charge paid, and those before it that had nothing due."""
+"""Rebuilding the renewal, usage or closing invoice that a forgotten charge paid, and earlier ones with nothing due."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
 from heapq import heappop, heappush
+from typing import Self
 
 from sqlmodel import select
 
 from adapters.gateways.base import is_named
-from backoffice.reconcile.advice import Advice, send_again
+from backoffice.reconcile.advice import Advice, ended_at_once, other_sum, send_again
 from backoffice.reconcile.numbers import sequence_of
 from billing.invoices.issuing import invoice_facts
+from billing.payments.recovered_transfers import recovered_for
 from billing.payments.settlement import on_round_paid, settle_rounds
 from billing.subscriptions.ending import close_period
-from billing.subscriptions.renewals import renew
+from billing.subscriptions.renewals import bill_usage, renew
 from billing.subscriptions.status import oldest_unpaid
-from billing.transaction import Transaction
+from billing.transaction import InvariantViolation, Transaction
 from duebook.money import Money
 from models.accounts import Account
 from models.balances import BalanceEntry
@@ -22,53 +24,97 @@ from models.invoices import Invoice, invoice_for, invoice_numbered
 from models.payments import Round
 from models.restores import RecoveredTransfer
 from models.subscriptions import Subscription, live_subscriptions, pending_lines
+from models.usage import invoiced_since, lock_usage, tallies_since
 from rules.billing_schedule import BillingSchedule
 from rules.debts import Debt
-from rules.documents import Line
+from rules.documents import Line, PricedLines
 from rules.invoice_total import InvoiceFacts
-from rules.renewal import closing, renewal
+from rules.lifecycle import LifecycleFacts
+from rules.metering import Metering
+from rules.renewal import Uninvoiced, closing, renewal, usage_invoice
+from rules.usage import Invoiced, Tally, uninvoiced_usage
 
 
 @dataclass(frozen=True)
-class _PeriodEnd:
-    """A subscription as it would stand on one of its billing dates."""
+class _Ending:
+    """A subscription as it would stand on one of its billing dates, or at the end of a month of usage."""
 
     subscription: Subscription
     schedule: BillingSchedule
     pending: tuple[Line, ...]
+    metering: Metering | None
+    tallies: list[Tally]
+    invoiced: dict[tuple[datetime, str], Invoiced]
+    put_off: bool = False
+    """The month closes with no invoice, and whatever it costs is late."""
+
+    @classmethod
+    def of(cls, tx: Transaction, subscription: Subscription) -> Self:
+        schedule, metering, pending = (
+            subscription.schedule,
+            subscription.metering,
+            pending_lines(tx.session, subscription),
+        )
+        if not (metering and (metering.priced_since or schedule.renewed().current.usage)):
+            return cls(subscription, schedule, pending, None, [], {})
+        lock_usage(tx.session, subscription)
+        own = tx.session, subscription.serial, metering.since
+        return cls(subscription, schedule, pending, metering, tallies_since(*own, values=True), invoiced_since(*own))
+
+    @property
+    def month_end(self) -> datetime | None:
+        return LifecycleFacts(self.subscription.status, self.schedule, metering=self.metering).month_end
 
     @property
     def at(self) -> datetime:
-        return self.schedule.period.end
+        return self.month_end or self.schedule.period.end
 
     @property
     def debt(self) -> str:
-        return str((Debt.renewal if self.schedule.will_renew else Debt.closing)(self.subscription.id, self.at))
+        name = Debt.usage if self.month_end else Debt.renewal if self.schedule.will_renew else Debt.closing
+        return str(name(self.subscription.id, self.at))
+
+    def billed(self, facts: InvoiceFacts) -> tuple[PricedLines | None, Self | None]:
+        """Its invoice, and the ending that follows once that is issued."""
+        owed, metering = Uninvoiced(self.pending), self.metering
+        if metering:
+            known = (each for each in self.tallies if each.starts_at >= metering.since)
+            usage = uninvoiced_usage(metering, known, self.invoiced, facts.currency, facts.limits)
+            owed, metering = Uninvoiced(self.pending, tuple(usage)), metering.closed_to(self.at)
+        after = replace(self, metering=metering, tallies=[each for each in self.tallies if each.starts_at >= self.at])
+        if self.month_end:
+            return usage_invoice(self.schedule, owed.through(self.at), facts), replace(after, pending=())
+        if not self.schedule.will_renew:
+            return closing(self.schedule, owed.lines, facts), None
+        (bill, pending), schedule = renewal(self.schedule, owed.through(self.at).lines, facts), self.schedule.renewed()
+        metering = metering and metering.following(schedule, self.at)
+        return bill, replace(after, schedule=schedule, pending=pending, metering=metering)
 
 
 def end_period(tx: Transaction, account: Account, found: RecoveredTransfer) -> Advice | None:
-    """Renew or close the subscription that the debt names, as it was then, and under the number that it had.
+    """Renew, bill or close the subscription that the debt names, as it was then, and under the number that it had.
 
     The sums are worked out first, so that nothing is issued unless it leads to the sum that was charged.
     """
+    live = live_subscriptions(tx.session, account.id)
     idle = [
-        _PeriodEnd(each, each.schedule, pending_lines(tx.session, each))
-        for each in live_subscriptions(tx.session, account.id)
+        _Ending.of(tx, each)
+        for each in live
         if each.status.in_good_standing and not (oldest_unpaid(tx, each) or each.purchase)
     ]
     facts = invoice_facts(tx, account)
     # Subscriptions that renew at one instant do so in any order, and a small sum is collected by whichever is later.
-    ways = [way for last in (False, True) if (way := _way_to(found, idle, facts, last=last))]
+    ways = [way for last in (False, True) if (way := _way_to(tx, found, idle, facts, last=last))]
     if not ways:
-        return send_again("What it paid for is not in the books, or does not follow from them.")
+        metered = any(each.metering and each.metering.priced_since for each in live)
+        problem = "What it paid for is not in the books, or does not follow from them."
+        return ended_at_once(found) or send_again(problem, usage=metered)
     if not (ends := next((ends for ends, due in ways if due == found.amount), None)):
-        lost = "a change of plan, seats, price, discount or tax is lost"
-        return send_again(f"The books would bill {ways[0][1].with_code}, so {lost}.")
+        ends, due = ways[0]
+        return other_sum(found, due, usage=ends[-1].metering is not None)
     for end in ends[:-1]:
-        invoice = _issue(tx, end)
-        on_round_paid(tx, tx.row(Round, invoice.round), None)  # Under the hold, even a round for nothing would wait.
-        _backdate(tx, invoice, end.at, paid_at=end.at)
-    invoice, number = _issue(tx, ends[-1]), found.invoices[0]
+        _pass(tx, end)
+    invoice, number = _issue(tx, ends[-1], due=found.amount), found.invoices[0]
     if invoice_numbered(tx.session, number):
         return Advice(f"Its invoice had the number {number}, which was given out again after the restore.")
     invoice.number, invoice.sequence = number, sequence_of(number, tx.policy.numbering.invoices)
@@ -77,39 +123,58 @@ def end_period(tx: Transaction, account: Account, found: RecoveredTransfer) -> A
 
 
 def _way_to(
-    found: RecoveredTransfer, idle: list[_PeriodEnd], facts: InvoiceFacts, *, last: bool
-) -> tuple[list[_PeriodEnd], Money] | None:
-    """The account's periods that ended unseen by any gateway, then the one that was paid, and what is due for that.
+    tx: Transaction, found: RecoveredTransfer, idle: list[_Ending], facts: InvoiceFacts, *, last: bool
+) -> tuple[list[_Ending], Money] | None:
+    """The account's endings that no gateway saw, then the one that was paid, and what is due for that.
 
     With `last`, the paid one comes after any others of its instant.
     """
 
-    def in_order(end: _PeriodEnd) -> tuple[datetime, bool, str, _PeriodEnd]:
+    def in_order(end: _Ending) -> tuple[datetime, bool, str, _Ending]:
         return end.at, is_named(found.debt, end.debt) == last, end.debt, end
 
     ahead = sorted(map(in_order, idle))
-    passed: list[_PeriodEnd] = []
+    passed: list[_Ending] = []
     while ahead:
         *_, end = heappop(ahead)
-        paid = is_named(found.debt, end.debt)
-        if not end.schedule.will_renew:
-            if paid and (owed := closing(end.schedule, end.pending, facts)):
-                return [*passed, end], owed.due
+        bill, after = end.billed(facts)
+        if is_named(found.debt, end.debt):
+            rebuilt = {each.subscription.serial for each in (*passed, end) if not each.put_off}
+            needed = [each for each in passed if each.subscription.serial in rebuilt]
+            return [*needed, end], bill.due if bill else Money(0, facts.currency)
+        # One that another charge paid only seems to have nothing due, until its usage is sent again.
+        if after is None or end.at > found.at or recovered_for(tx, end.debt):
             continue
-        bill, pending = renewal(end.schedule, end.pending, facts)
-        if paid:
-            return [*passed, end], bill.due
-        if not bill.due and end.at <= found.at:
+        if bill and not bill.due:
             passed.append(end)
             facts = replace(facts, balance=facts.balance - bill.total)
-            heappush(ahead, in_order(replace(end, schedule=end.schedule.renewed(), pending=pending)))
+        elif end.month_end:
+            # Nothing was charged for this month, so any events that cost something had come after it was closed.
+            passed.append(replace(end, put_off=True))
+            after = replace(end, metering=after.metering)
+        else:
+            continue
+        heappush(ahead, in_order(after))
     return None
 
 
-def _issue(tx: Transaction, end: _PeriodEnd) -> Invoice:
-    (renew if end.schedule.will_renew else close_period)(tx, end.subscription)
+def _pass(tx: Transaction, end: _Ending) -> None:
+    if not end.put_off:
+        invoice = _issue(tx, end, due=Money(0, end.schedule.currency))
+        on_round_paid(tx, tx.row(Round, invoice.round), None)  # Under the hold, even a round for nothing would wait.
+        _backdate(tx, invoice, end.at, paid_at=end.at)
+    elif metering := end.subscription.metering:
+        end.subscription.metering = metering.closed_to(end.at)
+
+
+def _issue(tx: Transaction, end: _Ending, *, due: Money) -> Invoice:
+    if end.month_end:
+        bill_usage(tx, end.subscription)
+    else:
+        (renew if end.schedule.will_renew else close_period)(tx, end.subscription)
     invoice = invoice_for(tx.session, end.debt)
-    assert invoice
+    if invoice is None or invoice.content.bill.due != due:
+        raise InvariantViolation(f"The invoice for {end.debt} does not come to the {due.with_code} that was expected.")
     return invoice
 
 

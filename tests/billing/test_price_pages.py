@@ -24,9 +24,16 @@ INVOICES = {
         "2027-07-01": "99.00",
     },
     "volume-tiers": {"2027-04-01": "240.00", "2027-05-01": "963.33", "2027-06-01": "4080.00"},
+    "metered-api": {
+        "2027-04-01": "19.00",
+        "2027-05-01": "29.25",
+        "2027-06-01": "22.00",
+        "2027-06-16": "40.00",
+        "2027-07-01": "30.00",
+    },
 }
 REFUSED = {"per-seat": [("2027-04-11", "no_payment_method")]}
-CANCELLED = {"flat-plans": ["2027-04-02"]}
+CANCELLED = {"flat-plans": ["2027-04-02"], "metered-api": ["2027-07-01"]}
 
 
 @pytest.mark.parametrize("page", sorted(folder.name for folder in PAGES.iterdir()))
