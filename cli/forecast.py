@@ -15,6 +15,7 @@ from duebook.errors import BadInput
 from duebook.money import Money
 
 DAYS = 31
+_USAGE_SO_FAR = "The sums include the usage so far, and none that is still to come."
 _KINDS: tuple[ChargeKind, ...] = ("due", "overdue", "held")
 
 
@@ -35,6 +36,8 @@ def forecast(
         if not one:
             found = coming_charges(resources, timedelta(days=days or DAYS))
             _print_days(found, days or DAYS, as_json, caveat=incomplete(unreadable) if unreadable else None)
+            if resources.policy.meters and not as_json:
+                say(_USAGE_SO_FAR, style="dim")
             return
         target, _ = find_target(resources, named, account, subscription)
         steps = read_forecast(resources, target)
@@ -44,6 +47,8 @@ def forecast(
     else:
         say(f"Next for {target.kind} {target.name}", style="bold")
         print_steps(steps)
+        if resources.policy.meters and any(step.amount for step in steps):
+            say(_USAGE_SO_FAR, style="dim")
 
 
 def _print_days(found: list[DayTotals], days: int, as_json: bool, *, caveat: str | None) -> None:

@@ -99,7 +99,9 @@ def print_quote(quote: Quote, *, tax_label: str = "Tax", balance: Sequence[tuple
     rows: list[tuple[object, ...]] = []
     for line in quote.lines:
         dates = line.period_start and line.period_end and formats.period(line.period_start, line.period_end)
-        rows.append((line.description, dates, line.working or f"{line.quantity:,} × {line.unit_price}", line.amount))
+        counted = f"Quantity {formats.number(Decimal(line.quantity))}: " if line.meter else ""
+        working = line.working or f"{line.quantity:,} × {line.unit_price}"
+        rows.append((line.description, dates, counted + working, line.amount))
     if quote.tax and Decimal(quote.tax):
         rows.append((tax_label, "", "", quote.tax))
     rows = [(*row[:3], formats.cash(str(row[3]), quote.currency)) for row in rows]
@@ -124,6 +126,7 @@ def print_preview(preview: Preview) -> None:
         parts.append((f"Next invoice, on {formats.day(later.at)}" if later.at else "Next invoice", later))
     for title, quote in parts:
         due = f", with {formats.cash(quote.due, quote.currency)} due" if quote.due else ""
+        due += ", which usage may still add to" if quote.may_grow else ""
         say(f"{title}: {formats.cash(quote.total, quote.currency)}{due}", style="bold")
         if quote.lines:
             print_quote(quote)

@@ -65,6 +65,11 @@ class BillingSchedule(Value):
         return Period(self.began, self.anchor) if self.began else self.whole_period
 
     @property
+    def bills_usage(self) -> bool:
+        """Usage has a price in this period."""
+        return bool(self.current.usage) and not self.trial
+
+    @property
     def will_renew(self) -> bool:
         return bool(self.next.plan or self.next.quantities) and not self.cancelling
 

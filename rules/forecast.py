@@ -85,7 +85,8 @@ def with_sum(step: Milestone, facts: ForecastFacts) -> Milestone:
         case StepKind.PAUSE | StepKind.CANCEL:
             return step.but(amount=bill.total) if (bill := facts.closing_bill) else step
         case StepKind.BILL_USAGE:
-            return step.but(amount=bill.total) if (bill := facts.usage_bill) else step
+            bill = facts.usage_bill
+            return step.but(amount=bill.total, label=f"{step.label}, {bill.total.with_code} so far") if bill else step
         case StepKind.RETRY:
             return step.but(amount=facts.owed, label=f"Try {facts.owed.with_code} again")
         case StepKind.SUSPEND | StepKind.FINAL_WARNING | StepKind.SUSPEND_PERMANENTLY:

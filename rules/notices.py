@@ -39,11 +39,13 @@ class MethodFacts(Value):
 
 
 class PriceChange(Value):
-    """A plan's or a product's price before and after `reprice`, in words."""
+    """A plan's, a product's or a meter's price before and after `reprice`, in words."""
 
     name: str
     previous: str
     price: str
+    meter: str | None = None
+    """For a usage price, which is for a month in every cycle."""
 
 
 class UsageAlert(Value):
@@ -69,6 +71,10 @@ class Facts(Value):
     """A receipt that confirms an order."""
     upcoming: PricedLines | None = None
     """For `advance_billing` and a trial's notices, the invoice that is expected."""
+    may_grow: bool = False
+    """Usage that is still to come may be added to that invoice."""
+    closing_invoice: str | None = None
+    """For `permanently_suspended`, the number of the invoice for the usage that was still owed."""
     previous_amount: Money | None = None
     """For `price_change`, what one period cost before. Like `amount`, it is before discount and tax."""
     price_changes: tuple[PriceChange, ...] = ()

@@ -52,11 +52,15 @@ def first_billing_date(schedule: BillingSchedule, earliest: datetime) -> datetim
     return next(date for date in dates if date >= earliest)
 
 
+def usage_price(phase: Phase, meter: str) -> str:
+    return phase.usage[meter].price.in_words() if meter in phase.usage else "free"
+
+
 def _usage_changes(old: Phase, new: Phase) -> Iterator[PriceChange]:
     for meter, priced in (old.usage | new.usage).items():
-        was, now = (phase.usage[meter].price.in_words() if meter in phase.usage else "free" for phase in (old, new))
+        was, now = usage_price(old, meter), usage_price(new, meter)
         if was != now:
-            yield PriceChange(name=f"{priced.name}, each month", previous=was, price=now)
+            yield PriceChange(name=f"{priced.name}, each month", previous=was, price=now, meter=meter)
 
 
 def _with_repricing(phase: Phase, at: datetime, currency: str, policy: Policy) -> Phase:

@@ -103,7 +103,7 @@ def _sample_facts(kind: NoticeKind, document: Document) -> Facts:
             percent=80,
             quantity=8_200,
             included=10_000,
-            price="10,000 included, then 0.002 each",
+            price="10,000 included, then $0.002 each",
         ),
         plan="Pro",
         bills_at=_AT if "upcoming" in names else _NEXT,

@@ -41,8 +41,9 @@ _NOT_ROUTINE = or_(
     _TYPE.startswith("notice."),
     _TYPE.startswith("mail."),
     _TYPE.in_([EventType.ATTENTION_NEEDED, EventType.PAYMENT_FAILED, EventType.PAYMENT_BLOCKED]),
+    _TYPE == EventType.USAGE_THRESHOLD,
 )
-"""Messages and collections are too many to list one by one."""
+"""Messages, collections and usage events are too many to list one by one."""
 
 
 def _latest(tx: Transaction, account: Account, since: datetime, most: int | None, *conditions: Any) -> list[Event]:

@@ -1,9 +1,10 @@
 """The sentence that `explain` prints for each event. The feed's short lines are in cli/narration.py."""
 
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
-from adapters.formats import cash
+from adapters.formats import cash, number
 from backoffice.explain.words import (
     ATTENTION,
     COMMAND_PHRASES,
@@ -56,6 +57,7 @@ _STATUSES = {
 _ISSUES = {
     "renewal": "a renewal",
     "purchase": "a purchase",
+    "usage": "usage",
     "service": "a service",
     "closing": "what its last period left owing",
 }
@@ -81,7 +83,7 @@ class EventFields(dict[str, Any]):
 
 def _asked(it: EventFields) -> str:
     reason = it.maybe("reason", ", with the reason “{}”")
-    return f"{it['who']} asked to {spelled(it['command'], COMMAND_PHRASES)}{reason}"
+    return f"{it['who']} asked to {spelled(it['command'], COMMAND_PHRASES)}{it.maybe('now', ' at once')}{reason}"
 
 
 def _status(it: EventFields) -> str:
@@ -113,6 +115,8 @@ def _price_set(it: EventFields) -> str:
     price = it["price"]
     if isinstance(price, dict):
         price = price_of(PriceTable.model_validate(price), it["currency"]).in_words()
+    if "meter" in it:
+        return f"From the next renewal, the price of meter {it['meter']} is {price}, for each month."
     return f"From the next renewal, the {it['cycle']} price of {what} is {price}."
 
 
@@ -242,6 +246,12 @@ SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
     Of.DISCOUNT_STARTED: _discounted,
     Of.DISCOUNT_ENDED: _discount_ended,
     Of.CHARGE_ADDED: "A one-off charge of {sum}, “{description}”, joins the next invoice.",
+    Of.USAGE_THRESHOLD: lambda it: (
+        f"Meter {it['meter']} reached {it['percent']}% of the month's allowance, at {number(Decimal(it['quantity']))}."
+    ),
+    Of.USAGE_VOIDED: lambda it: (
+        f"Usage event {it['usage']}, of {number(Decimal(it['quantity']))} on meter {it['meter']}, was taken back."
+    ),
     Of.SUBSCRIPTION_DEADLINES: lambda it: (
         f"Unless it is paid: suspension on {when(it['suspends_at'])}; the final warning on {when(it['warns_at'])}; "
         f"permanent suspension on {when(it['ends_at'])}."

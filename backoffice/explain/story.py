@@ -7,7 +7,7 @@ from typing import Literal
 
 from sqlmodel import col, select
 
-from backoffice.explain import feed, outlook, summaries
+from backoffice.explain import feed, outlook, summaries, usage
 from backoffice.explain.sentences import sentence
 from backoffice.explain.words import arithmetic
 from billing.resources import Resources
@@ -29,6 +29,7 @@ MOST_STEPS = 6
 _OF_THE_PERIOD = (
     StepKind.ADVANCE_NOTICE,
     StepKind.RENEW,
+    StepKind.BILL_USAGE,
     StepKind.TRIAL_NOTICE,
     StepKind.END_TRIAL,
     StepKind.PAUSE,
@@ -135,6 +136,11 @@ def _entries(tx: Transaction, events: Iterable[Event], *, working: bool = True) 
         issued = working and event.type == EventType.INVOICE_ISSUED
         invoice = invoice_numbered(tx.session, event.details["invoice"]) if issued else None
         lines = arithmetic(invoice.content.bill, fees=invoice.kind == "fees") if invoice else []
+        lines += (
+            usage.behind_invoice(tx, invoice)
+            if invoice and any(line.meter for line in invoice.content.bill.lines)
+            else ()
+        )
         yield Entry(event.at, sentence(event), event.type, lines)
 
 

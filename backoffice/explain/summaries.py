@@ -7,8 +7,9 @@ from decimal import Decimal
 from sqlmodel import col, func, select
 
 from adapters import formats
+from backoffice.explain import usage
 from backoffice.explain.words import arithmetic, balance_in_words, discount_terms, holding, listed, spelled
-from billing.subscriptions.status import dunning_of, forecast_facts, lifecycle_facts, next_bill
+from billing.subscriptions.status import dunning_of, forecast_facts
 from billing.transaction import Transaction
 from duebook.money import Money
 from duebook.state import Status
@@ -30,6 +31,7 @@ def about_invoice(tx: Transaction, invoice: Invoice) -> Iterator[str]:
     what = "the transaction fees of" if fees else f"a {invoice.kind} invoice of {formats.money(invoice.amount)} for"
     yield f"{invoice.number} {'lists' if fees else 'is'} {what} {whose}, issued on {formats.day(invoice.issued_at)}."
     yield from (INDENT + line for line in arithmetic(invoice.content.bill, fees=fees))
+    yield from usage.behind_invoice(tx, invoice)
     if fees:
         yield "Each fee is charged as it arises, so this invoice is not paid as a whole."
         yield _unpaid_fees(tx, invoice.account, Collection.invoice == invoice.serial) or "All of them are paid."
@@ -110,6 +112,7 @@ def about_subscription(tx: Transaction, subscription: Subscription) -> Iterator[
             yield f"Unless it is paid, the suspension will be permanent on {formats.moment(dunning.ends_at)}."
     if not status.ended:
         yield from _terms_ahead(schedule)
+    yield from usage.so_far(tx, subscription)
     if status.in_good_standing:
         yield from _next_bill(tx, subscription)
 
@@ -133,14 +136,20 @@ def _terms_ahead(schedule: BillingSchedule) -> Iterator[str]:
 
 def _next_bill(tx: Transaction, subscription: Subscription) -> Iterator[str]:
     schedule, day = subscription.schedule, formats.day(subscription.schedule.period.end)
-    lapses = schedule.will_renew and forecast_facts(tx, subscription, lifecycle_facts(tx, subscription)).trial_lapses
+    facts = forecast_facts(tx, subscription)
+    lapses = schedule.will_renew and facts.trial_lapses
     if schedule.trial:
         then = " Unless a payment method is added, it will be cancelled then, with no invoice." if lapses else ""
         yield f"Its trial ends on {formats.moment(schedule.period.end)}.{then}"
     if not schedule.will_renew:
         yield f"It will {'be cancelled' if schedule.cancelling else 'pause'} on {day}."
-    if bill := next_bill(tx, subscription):
-        yield f"Its next invoice, on {day}, {'would' if lapses else 'will'} be {formats.money(bill.total)}:"
+    which, so_far = "next invoice", " before later usage" if schedule.bills_usage else ""
+    if facts.month_end and (bill := facts.usage_bill):
+        yield f"Its next invoice, on {formats.day(facts.month_end)}, is for usage: {formats.money(bill.total)} so far."
+        yield from (INDENT + line for line in arithmetic(bill))
+        which = "invoice at the period's end"
+    if bill := facts.period_end_bill:
+        yield f"Its {which}, on {day}, {'would' if lapses else 'will'} be {formats.money(bill.total)}{so_far}:"
         yield from (INDENT + line for line in arithmetic(bill))
 
 

@@ -25,7 +25,7 @@ from rules.steps import StepKind
 
 ChargeKind = Literal["due", "overdue", "held"]
 """A first try; the next try of a failed payment; or either, while a hold stops it."""
-_INVOICING = (StepKind.RENEW, StepKind.END_TRIAL, StepKind.PAUSE, StepKind.CANCEL)
+_INVOICING = (StepKind.RENEW, StepKind.BILL_USAGE, StepKind.END_TRIAL, StepKind.PAUSE, StepKind.CANCEL)
 
 
 class _Charge(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 from sqlmodel import col, func, select
 
 from adapters.gateways.base import Outcome
-from billing.commands.preview import next_invoice
+from billing.commands.preview import invoices_ahead, period_end_invoice
 from billing.payments.refunds import method_shown
 from billing.subscriptions.dunning import dunned_for
 from billing.subscriptions.status import dunning_of
@@ -52,7 +52,7 @@ class OpenCharge:
 
 @dataclass(frozen=True)
 class NextPayment:
-    """A coming renewal, or a coming auto pay charge."""
+    """A coming renewal, a month's usage, or a coming auto pay charge."""
 
     subscription: str | None
     """None for services on auto pay."""
@@ -95,9 +95,11 @@ def _debt(tx: Transaction, invoices: list[Invoice]) -> OpenCharge:
     dunning = dunning_of(tx, subscription) if subscription else None
     status = subscription.status if subscription and dunning else None
     deadline = None if dunning is None else dunning.ends_at if status is Status.SUSPENDED else dunning.suspends_at
+    if subscription and deadline and status is Status.SUSPENDED and subscription.schedule.cancelling:
+        deadline = min(deadline, subscription.schedule.period.end) if dunning and dunning.period_is_paid else deadline
     total = Money.total((invoice.amount_due for invoice in invoices), first.currency)
     passed = subscription and subscription.schedule.period.end <= tx.now and not subscription.schedule.cancelling
-    renewal = next_invoice(tx, subscription) if subscription and passed else None
+    renewal = period_end_invoice(tx, subscription) if subscription and passed else None
     return OpenCharge(invoices, total, status, deadline, tx.row(Round, first.round) if first.round else None, renewal)
 
 
@@ -132,13 +134,20 @@ def seat_holders(tx: Transaction, subscription: Subscription, product: str, *, l
 def next_payments(tx: Transaction, account: Account, *, limit: int) -> list[NextPayment]:
     running = [each for each in live_subscriptions(tx.session, account.id) if each.status.running]
     ahead: list[NextPayment] = []
-    for subscription in sorted(running, key=lambda each: each.schedule.period.end):
-        if len(ahead) < limit and (quote := next_invoice(tx, subscription)):
-            ahead.append(NextPayment(subscription.id, quote))
+    for subscription in sorted(running, key=_earliest_invoice):
+        soonest = _earliest_invoice(subscription)
+        if sum((each.quote.at or soonest) <= soonest for each in ahead) >= limit:
+            break
+        ahead += (NextPayment(subscription.id, quote) for quote in invoices_ahead(tx, subscription))
     for batch in next_batches(tx.session, account.id, tx.now, limit=limit):
         total = Money(batch.minor, account.currency)
         ahead.append(NextPayment(None, Quote(currency=total.currency, total=str(total), at=batch.pay_at)))
     return sorted(ahead, key=lambda payment: payment.quote.at or tx.now)[:limit]
+
+
+def _earliest_invoice(subscription: Subscription) -> datetime:
+    end, metering = subscription.schedule.period.end, subscription.metering
+    return min(end, (metering and metering.next_month_end) or end)
 
 
 def awaiting_monthly_charge(tx: Transaction, account: Account) -> Money:

@@ -108,6 +108,7 @@ def _apply(tx: Transaction, message: Message, command: Command, account: Account
     if not own_purchase and not command.high_volume:
         named = account.id if account else getattr(command, "account", None)
         about = {"command": command.do, "reason": getattr(command, "reason", None)}
+        about |= {"now": True} if getattr(command, "now", False) else {}
         tx.emit(EventType.COMMAND_ACCEPTED, named, getattr(command, "subscription", None), **about)
         tx.events.insert(start, tx.events.pop())
     target, key = results.key_of(message, command)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from billing.accounts.contacts import find_contact
 from billing.notices.emails import was_acted_on
-from billing.subscriptions.status import next_bill
+from billing.subscriptions.status import agreed_bill
 from billing.transaction import Transaction
 from duebook.commands import Command
 from duebook.errors import Code, Refused
@@ -85,7 +85,7 @@ def _of_subscription(tx: Transaction, subscription: Subscription, name: str) -> 
         case "cancelling":
             return "on" if schedule.cancelling else ""
         case "next_invoice":
-            bill = next_bill(tx, subscription, with_tax=False) if status.running else None
+            bill = agreed_bill(tx, subscription) if status.running else None
             return f"{rfc3339(schedule.period.end)} {bill.total if bill else 0}" if status.running else ""
     product, _, user = name.removeprefix("holder:").partition(":")
     return holder_like(tx, subscription, product, user) or ""

@@ -22,8 +22,13 @@ from models.subscriptions import Subscription
 from rules.documents import Line, PricedLines
 
 
-def preview(resources: Resources, command: Command, *, after: Command | None = None) -> Preview:
-    """Raises `Refused` as the command would, except for a decline. `after` is carried out before the command."""
+def preview(
+    resources: Resources, command: Command, *, after: Command | None = None, at_period_end: bool = False
+) -> Preview:
+    """Raises `Refused` as the command would, except for a decline. `after` is carried out before the command.
+
+    With `at_period_end`, its next invoice is the renewal or the closing invoice, and never one for a month's usage.
+    """
     workflow = Workflow(*command.target) if command.target else Workflow.of(command)
     with resources.write() as session:
         tx = Transaction(resources, session, workflow.id, Origin(cause=command.do))
@@ -33,7 +38,8 @@ def preview(resources: Resources, command: Command, *, after: Command | None = N
         effect = carry_out(tx, command, account_for(wtx, command, wtx.next_steps()))
         refund = next((_sum(round_) for round_ in tx.unsettled if round_.is_refund), None)
         charges, next_steps = tuple(_as_if_paid(tx)), wtx.next_steps()
-        later = next_invoice(tx, next_steps.subscription) if next_steps.subscription else None
+        ahead = period_end_invoice if at_period_end else next_invoice
+        later = ahead(tx, next_steps.subscription) if next_steps.subscription else None
         if effect.invoice and effect.invoice.number is None:
             later = quote(effect.invoice.content.bill, at=effect.invoice.pay_at)
         state = wtx.state(next_steps)
@@ -51,12 +57,25 @@ def _as_if_paid(tx: Transaction) -> Iterator[Quote]:
 
 
 def next_invoice(tx: Transaction, subscription: Subscription) -> Quote | None:
+    return next(invoices_ahead(tx, subscription), None)
+
+
+def period_end_invoice(tx: Transaction, subscription: Subscription) -> Quote | None:
+    """The renewal or the closing invoice, even if a month's usage is invoiced before it."""
+    return next(
+        (each for each in invoices_ahead(tx, subscription) if each.at == subscription.schedule.period.end), None
+    )
+
+
+def invoices_ahead(tx: Transaction, subscription: Subscription) -> Iterator[Quote]:
+    """The one for this month's usage, if that has its own, and the one at the period's end."""
     if not subscription.status.running:
-        return None
-    facts = forecast_facts(tx, subscription)
-    if bill := facts.usage_bill:
-        return quote(bill, at=facts.month_end)
-    return quote(bill, at=subscription.schedule.period.end) if (bill := facts.period_end_bill) else None
+        return
+    facts, schedule = forecast_facts(tx, subscription), subscription.schedule
+    if facts.month_end and (bill := facts.usage_bill):
+        yield quote(bill, at=facts.month_end, may_grow=True)
+    if bill := facts.period_end_bill:
+        yield quote(bill, at=schedule.period.end, may_grow=schedule.bills_usage)
 
 
 def _charge(tx: Transaction, round_: Round) -> Quote:
@@ -70,10 +89,18 @@ def _sum(round_: Round) -> Quote:
     return Quote(currency=round_.currency, total=str(round_.amount + Money(round_.to_balance, round_.currency)))
 
 
-def quote(bill: PricedLines, at: datetime | None = None) -> Quote:
+def quote(bill: PricedLines, at: datetime | None = None, *, may_grow: bool = False) -> Quote:
     lines = tuple(map(_quote_line, bill.lines))
     due = str(bill.due) if bill.from_balance else None
-    return Quote(currency=bill.currency, total=str(bill.total), tax=str(bill.tax_amount), due=due, lines=lines, at=at)
+    return Quote(
+        currency=bill.currency,
+        total=str(bill.total),
+        tax=str(bill.tax_amount),
+        due=due,
+        lines=lines,
+        at=at,
+        may_grow=may_grow or None,
+    )
 
 
 def _quote_line(line: Line) -> QuoteLine:

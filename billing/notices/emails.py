@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from sqlmodel import col, select
+
+from adapters import formats
 from adapters.gateways.base import Outcome
 from billing.invoices.issuing import seller_of
 from billing.notices.links import link_for
@@ -24,6 +27,7 @@ from models.payments import Attempt, Round, declines_of
 from models.subscriptions import Subscription, latest_subscription, needs_a_card
 from rules.calendar import card_expires_at
 from rules.notices import FAILURE_NOTICES, Email, Facts, MethodFacts, Problem, receives
+from rules.repricing import usage_price
 from rules.rounds import CAP_WINDOW, reason_to_skip
 from rules.usage import alert_due
 
@@ -102,7 +106,7 @@ def _renewal_ahead(tx: Transaction, notice: Notice, *, bills_at: datetime | None
     methods = _methods_ahead(tx, account, schedule.period.end)
     first = next((method.label for method in methods if method.will_be_tried), None)
     facts = facts.but(amount=bill.total, upcoming=bill, plan=schedule.next.plan and schedule.next.plan.name)
-    return facts.but(method=first, methods=methods if bill.due else None)
+    return facts.but(method=first, methods=methods if bill.due else None, may_grow=schedule.bills_usage)
 
 
 def _trial_running(tx: Transaction, notice: Notice) -> Facts | None:
@@ -126,9 +130,14 @@ def _prices_ahead(tx: Transaction, notice: Notice) -> Facts | None:
     subscription, facts = tx.row(Subscription, notice.subscription_serial), notice.facts
     assert facts.bills_at and facts.cycle
     schedule, cycle = subscription.schedule, facts.cycle
-    phases = (phase.on(facts.bills_at) for phase in (schedule.next, schedule.staying) if phase)
+    phases = [phase.on(facts.bills_at) for phase in (schedule.next, schedule.staying) if phase]
     ahead = {(each.name, each.in_words(cycle)) for phase in phases for each, _ in phase.billed if each.is_sold(cycle)}
-    holds = any((change.name, change.price) in ahead for change in facts.price_changes)
+    holds = any(
+        any(usage_price(phase, change.meter) == change.price for phase in phases)
+        if change.meter
+        else (change.name, change.price) in ahead
+        for change in facts.price_changes
+    )
     return facts if holds and not subscription.status.ended else None
 
 
@@ -139,7 +148,9 @@ def _month_still_running(tx: Transaction, notice: Notice) -> Facts | None:
     now = next((each for each in usage if (each.meter, each.month.end) == (alert.meter, notice.facts.bills_at)), None)
     if not (now and now.price and alert_due(now.quantity, now.included, [alert.percent], sent=0)):
         return None
-    return notice.facts.but(usage=alert.but(quantity=now.quantity, included=now.included, price=now.price.in_words()))
+    return notice.facts.but(
+        usage=alert.but(quantity=now.quantity, included=now.included, price=now.price.in_words(formats.money))
+    )
 
 
 def _paid(tx: Transaction, notice: Notice) -> Facts:
@@ -151,7 +162,10 @@ def _paid(tx: Transaction, notice: Notice) -> Facts:
 def _still_ended(tx: Transaction, notice: Notice) -> Facts | None:
     if _not_bought_again(tx, notice) is None:
         return None
-    return notice.facts.but(methods=_methods_after_failure(tx, tx.row(Invoice, notice.invoices[0]), None))
+    own = select(Invoice.number).where(Invoice.account == notice.account, Invoice.issued_at >= notice.at)
+    closing = own.where(Invoice.subscription_serial == notice.subscription_serial, col(Invoice.kind) == "closing")
+    methods = _methods_after_failure(tx, tx.row(Invoice, notice.invoices[0]), None)
+    return notice.facts.but(methods=methods, closing_invoice=tx.session.exec(closing).first())
 
 
 def _card_still_expiring(tx: Transaction, notice: Notice) -> Facts | None:

@@ -18,7 +18,9 @@ from models.accounts import Account, contacts_of
 from models.invoices import Invoice
 from models.outbox import Notice
 
-Page = Literal["seats", "plans", "checkout", "credits", "methods", "transactions", "notifications", "sms", "pay"]
+Page = Literal[
+    "seats", "plans", "usage", "checkout", "credits", "methods", "transactions", "notifications", "sms", "pay"
+]
 PAGES: tuple[str, ...] = get_args(Page)
 LINK_VALID_FOR = timedelta(hours=2)
 MAX_RETURN_URL = 2000

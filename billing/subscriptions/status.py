@@ -67,10 +67,16 @@ def forecast_facts(
     )
 
 
-def next_bill(tx: Transaction, subscription: Subscription, *, with_tax: bool = True) -> PricedLines | None:
+def next_bill(tx: Transaction, subscription: Subscription) -> PricedLines | None:
     """What will be invoiced at the end of its period, as things stand."""
+    return forecast_facts(tx, subscription).period_end_bill
+
+
+def agreed_bill(tx: Transaction, subscription: Subscription) -> PricedLines | None:
+    """The same without tax and usage, which change while the subscription's terms stay the same."""
     facts = forecast_facts(tx, subscription)
-    return (facts if with_tax else replace(facts, invoicing=facts.invoicing.without_tax())).period_end_bill
+    without_usage = facts.uninvoiced._replace(usage=())
+    return replace(facts, invoicing=facts.invoicing.without_tax(), uninvoiced=without_usage).period_end_bill
 
 
 def renewal_is_late(tx: Transaction, subscription: Subscription) -> bool:

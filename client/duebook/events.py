@@ -20,7 +20,7 @@ class EventType(OpenEnum):
         member._value_, member.meaning, member.fields = name, meaning, tuple(fields.split())
         return member
 
-    COMMAND_ACCEPTED = "command.accepted", "A command was carried out.", "command reason"
+    COMMAND_ACCEPTED = "command.accepted", "A command was carried out.", "command reason now"
     COMMAND_REFUSED = "command.refused", "A command was refused.", "command reason code message"
 
     ACCOUNT_OPENED = "account.opened", "An account was opened.", "currency clock"

@@ -189,6 +189,7 @@ class Entitlement(Reading):
 class QuoteLine(Reading):
     description: str
     product: str | None = None
+    meter: str | None = None
     quantity: int | str
     """A decimal string where usage is not a whole number."""
     unit_price: str
@@ -208,6 +209,8 @@ class Quote(Reading):
     lines: tuple[QuoteLine, ...] = ()
     at: Instant | None = None
     """When it will be charged, if not now."""
+    may_grow: bool | None = None
+    """True if usage that is still to come may be added to it."""
 
 
 class Preview(Reading):

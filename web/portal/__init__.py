@@ -15,16 +15,15 @@ from web.portal import (
     seats,
     sms,
     transactions,
+    usage,
 )
 from web.portal.errors import answer_errors_as_pages
 from web.portal.security import SafeHeaders, Throttle
 from web.portal.theme import asset_router, theme_of
 from web.services import Services
 
-ROUTERS = tuple(
-    part.router
-    for part in (seats, plans, checkout, invoices, ahead, paying, outcomes, methods, transactions, notifications, sms)
-)
+_PARTS = (seats, plans, usage, checkout, invoices, ahead, paying, outcomes, methods, transactions, notifications, sms)
+ROUTERS = tuple(part.router for part in _PARTS)
 """Each of their routes lies under /portal/{session}, and needs a link."""
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends
 from starlette.responses import Response
 
-from billing.commands.preview import next_invoice
+from billing.commands.preview import period_end_invoice
 from duebook.state import Quote
 from models.subscriptions import Subscription
 from web.portal.paying import new_kinds, overdue_except, pay_with_choice
@@ -19,11 +19,11 @@ OnTrial = Annotated[PortalRequest, Depends(allow_roles("trial"))]
 
 
 def _ahead(portal: PortalRequest) -> tuple[Subscription, Quote | None]:
-    """The notice's subscription, and its next invoice."""
+    """The notice's subscription, and the invoice at its period's end."""
     assert portal.notice
     with portal.reading() as tx:
         subscription = tx.row(Subscription, portal.notice.subscription_serial)
-        return subscription, next_invoice(tx, subscription)
+        return subscription, period_end_invoice(tx, subscription)
 
 
 @router.get("/renewal")

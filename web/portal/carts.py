@@ -255,8 +255,8 @@ def restart_cart(portal: PortalRequest) -> Cart | None:
         ended = latest_subscription(tx.session, str(notice.subscription))
         if ended is None or ended.serial != notice.subscription_serial:
             return None
-        if notice.invoices:
-            lines = tx.row(Invoice, notice.invoices[0]).content.bill.lines
+        if notice.invoices and (unpaid := tx.row(Invoice, notice.invoices[0])).kind != "usage":
+            lines = unpaid.content.bill.lines
             seats = {str(line.product): line.quantity for line in lines if line.kind == "seats"}
         else:
             seats = dict(seats_at_end(tx, ended))
@@ -268,7 +268,16 @@ def restart_cart(portal: PortalRequest) -> Cart | None:
         "cycle": last.cycle,
     }
     fields |= {"plan": last.plan_id, "trial": False}
-    return Cart("restart", "subscribe", fields, {}, {"after_trial": not notice.invoices})
+    usage = {}
+    with suppress(Refused):  # The summary says why the plan cannot be bought.
+        usage = first_phase(last.plan_id, portal.resources.policy, portal.account.currency).usage
+    return Cart(
+        "restart",
+        "subscribe",
+        fields,
+        {},
+        {"after_trial": not notice.invoices, "metered": bool(last.usage), "listed_usage": usage},
+    )
 
 
 def _count(text: str, most: int) -> int | None:

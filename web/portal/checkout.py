@@ -157,7 +157,7 @@ def _summary(portal: PortalRequest, cart: Cart, details: Details) -> Summary:
         # The address decides the tax, so it counts as it is typed.
         address = {"account": portal.account.id, "address": details.changes.get("address")}
         first = portal.command("update_account", address) if address["address"] else None
-        return preview(portal.resources, portal.command(cart.do, cart.fields | other), after=first)
+        return preview(portal.resources, portal.command(cart.do, cart.fields | other), after=first, at_period_end=True)
 
     try:
         found, needs_method = _with_any_method(portal, ask)

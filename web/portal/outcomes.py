@@ -11,7 +11,7 @@ from starlette.responses import Response
 from adapters.formats import day, money
 from backoffice.reports.overview import paid_in
 from backoffice.reports.payments import Charge, charges_triggered, is_shown_to
-from billing.commands.preview import next_invoice
+from billing.commands.preview import period_end_invoice
 from billing.payments.authentication import ask_now, authentication_url, can_give_up, give_up, round_begun
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
@@ -193,7 +193,7 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
     with portal.reading() as tx:
         if (subscription := latest_subscription(tx.session, name)) is None:
             raise not_found()
-        quote, can_pay = next_invoice(tx, subscription), tx.account(subscription.account).can_pay
+        quote, can_pay = period_end_invoice(tx, subscription), tx.account(subscription.account).can_pay
     schedule, status = subscription.schedule, subscription.status
     billed = CYCLES[schedule.next.cycle].adverb
     match status:
@@ -204,7 +204,8 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
         case Status.PAUSED:
             return f"Your subscription is paused, and will be billed {billed} when you resume."
         case Status.GRACE | Status.SUSPENDED:
-            subject = "Once the overdue payment is made, your subscription"
+            ends_anyway = schedule.cancelling and subscription.dunning and subscription.dunning.period_is_paid
+            subject = "Your subscription" if ends_anyway else "Once the overdue payment is made, your subscription"
         case Status.ACTIVE | Status.TRIALING:
             subject = "Your subscription"
         case _:
@@ -212,10 +213,12 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
     end, total = day(schedule.period.end), due(quote) if quote else None
     if not schedule.will_renew:
         owed = f" We will then charge the {money(total)} that is still owed." if total else ""
+        owed += " Usage until then is still billed." if schedule.bills_usage else ""
         return f"{subject} {'ends' if schedule.cancelling else 'pauses'} on {end}.{owed}"
     assert total is not None
     if not schedule.trial:
         future = f"{subject} renews on {end} for {money(total)}, and will be billed {billed}."
+        future += " More usage may add to that." if schedule.bills_usage else ""
     elif total and not can_pay:
         future = f"Your trial ends on {end}. Add a payment method by then to go on, for {money(total)}."
     else:

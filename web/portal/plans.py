@@ -34,6 +34,7 @@ def plans(portal: Administrator) -> Response:
         {
             "plan": phase.plan,
             "listed": policy.plans[plan],
+            "usage": phase.usage,
             "products": products_in_cycle(policy, currency, phase, cycle),
         }
         for plan, phase in phases.items()

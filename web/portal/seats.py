@@ -121,7 +121,7 @@ def confirm_change(portal: Administrator) -> Response:
     if to == "pause" and subscription.schedule.next.plan:
         return portal.redirect("seats", problem="A subscription with a plan cannot be paused.")
     try:
-        after = preview(portal.resources, portal.command(*_change(portal, subscription, str(to))))
+        after = preview(portal.resources, portal.command(*_change(portal, subscription, str(to))), at_period_end=True)
     except Refused as refused:
         response = portal.redirect("seats", problem=customer_message(refused))
         if to == "coupon":

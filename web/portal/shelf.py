@@ -8,11 +8,18 @@ from adapters import formats
 from duebook.fields import MAX_SEATS, Cycle
 from rules.billing_schedule import BillingSchedule
 from rules.cycles import CYCLES
-from rules.phases import HeldPlan, Item, Phase, Priced
+from rules.phases import HeldPlan, Item, MeterPrice, Phase, Priced
 from rules.policy import Policy
 from rules.price_forms import rounded
 from rules.pricing import listed_item, listed_plan
 from rules.repricing import first_billing_date
+
+_COUNTED = {
+    "sum": "Each month",
+    "max": "On each month's highest count",
+    "last": "On each month's last count",
+    "unique": "Each month, with each one counted once",
+}
 
 
 def plans_on_sale(policy: Policy, currency: str) -> list[str]:
@@ -77,6 +84,11 @@ def price_words(priced: Priced, cycle: Cycle) -> str:
     return f"Each {unit}: {price.in_words(formats.money)}"
 
 
+def usage_words(priced: MeterPrice | None) -> str:
+    """`Each month: 10,000 included, then $0.002 each`, in every cycle."""
+    return f"{_COUNTED[priced.count]}: {priced.price.in_words(formats.money)}" if priced else "Free"
+
+
 def bounds_of(product: str, policy: Policy) -> tuple[int, int]:
     """The fewest seats other than none, and the most."""
     listed = policy.products.get(product)
@@ -115,4 +127,8 @@ def new_prices(schedule: BillingSchedule) -> Iterator[NewPrice]:
         for (was, _), (now, _) in zip(before.billed, after.billed, strict=True):
             if was.price(cycle) != now.price(cycle):
                 yield NewPrice(at, was.name, price_words(was, cycle), price_words(now, cycle))
+        for meter, priced in (before.usage | after.usage).items():
+            previous, price = (usage_words(phase.usage.get(meter)) for phase in (before, after))
+            if previous != price:
+                yield NewPrice(at, priced.name, previous, price)
         before = after

@@ -97,4 +97,5 @@ def _plan(tx: Transaction, account: Account, subscription: str | None, name: str
     if name == "cancelling":
         return "Your subscription has been cancelled." if now else "Your subscription is no longer being cancelled."
     total, end = Money.parse(now.partition(" ")[2] or "0", account.currency), formats.day(found.schedule.period.end)
-    return f"Your next invoice, on {end}, now comes to {formats.money(total)} before tax."
+    before = "tax and usage" if found.schedule.bills_usage else "tax"
+    return f"Your next invoice, on {end}, now comes to {formats.money(total)} before {before}."

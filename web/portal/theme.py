@@ -62,6 +62,7 @@ class Theme:
         self.jinja.filters["unit_price"] = lambda text, currency: unit_price(Decimal(text), currency)
         self.jinja.globals |= {"seller": seller, "policy": active.policy, "cycles": CYCLES}
         self.jinja.globals |= {"price_words": shelf.price_words, "new_prices": shelf.new_prices}
+        self.jinja.globals["usage_words"] = shelf.usage_words
         for name in ("bounds_of", "bounds_words", "feature_name"):
             self.jinja.globals[name] = partial(getattr(shelf, name), policy=active.policy)
         asset_version = sha256(b"".join(data for data, _ in self.assets.values())).hexdigest()[:12]

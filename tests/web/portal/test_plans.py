@@ -45,7 +45,9 @@ async def test_choosing_a_plan_and_buying_it_with_a_coupon(site):
         says(await order.submit(step="buy", method="stored:visa"), "Your plan is Team.")
     assert site.story.captured == [("2027-04-01", "visa", "44.80")]
 
+    assert (await plans.get("usage")).status == 404
     home = await plans.get("seats")
+    assert "Usage" not in home.text
     says(home, "20% off each of the next 2 periods, with coupon LAUNCH.", "Single sign-on Added")
     for page in ("seats", "plans", "methods", "transactions", "notifications", "checkout"):
         assert not re.search(r"(?i)sms|credit|visit|(?<!base )\bfees?\b", (await home.get(page)).text)
