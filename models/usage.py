@@ -148,10 +148,11 @@ def is_invoiced(session: Session, serial: str, event: UsageEvent) -> bool:
     return session.exec(select(its_month.where(UsageCharge.closing > event.closings).exists())).one()
 
 
-def has_usage_from(session: Session, serial: str, tally: datetime, instant: datetime) -> bool:
-    """Whether any event was used at or after the instant, which lies in that tally."""
-    own = select(UsageTally).where(UsageTally.subscription == serial, UsageTally.starts_at >= seconds(tally))
-    return session.exec(select(own.where(UsageTally.latest_at >= seconds(instant)).exists())).one()
+def last_used_at(session: Session, serial: str, tally: datetime) -> datetime | None:
+    """Of the events in the tally that starts then, and in later ones."""
+    own = UsageTally.subscription == serial, UsageTally.starts_at >= seconds(tally)
+    last = session.exec(select(func.max(UsageTally.latest_at)).where(*own)).one()
+    return instant_at(last) if last else None
 
 
 def counted_events(

@@ -45,8 +45,8 @@ _EVENT = " ".join(EventRow._fields)
 _LOCK = """SELECT s.id, s.serial, s.generation, s.state, s.metering, (SELECT clock FROM accounts WHERE id = s.account)
     FROM subscriptions s WHERE s.ended_at IS NULL AND s.id IN (SELECT id FROM {rows}) ORDER BY s.id {locked}"""
 _ADD_EVENTS = """INSERT INTO usage_events ({columns}, voided) SELECT {columns}, false FROM {rows} WHERE true
-    ON CONFLICT DO NOTHING"""
-_STORED = """SELECT e.subscription, e.id, e.meter, e.quantity, e.used_at, e.value, e.arrival
+    ON CONFLICT DO NOTHING RETURNING subscription, id"""
+_STORED = """SELECT e.subscription, e.id, e.meter, e.quantity, e.used_at, e.value
     FROM {rows} JOIN usage_events e ON e.subscription = r.subscription AND e.id = r.id"""
 _ADD_TALLIES = """INSERT INTO usage_tallies AS t ({columns}) SELECT {columns} FROM {rows} WHERE true
     ON CONFLICT (subscription, starts_at, meter) DO UPDATE SET
@@ -73,9 +73,9 @@ def lock_metered(session: Session, ids: Iterable[str]) -> dict[str, Metered]:
     return {row[0]: Metered(*row) for row in _run(session, _LOCK, "id", [(name,) for name in ids]).fetchall()}
 
 
-def add_events(session: Session, rows: Sequence[EventRow]) -> int:
-    """Returns how many were new."""
-    return _run(session, _ADD_EVENTS, _EVENT, rows).rowcount if rows else 0
+def add_events(session: Session, rows: Sequence[EventRow]) -> list[Any]:
+    """Returns the subscription and id of each that was new."""
+    return list(_run(session, _ADD_EVENTS, _EVENT, rows).fetchall()) if rows else []
 
 
 def stored_events(session: Session, keys: Collection[tuple[str, str]]) -> dict[tuple[str, str], Any]:

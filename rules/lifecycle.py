@@ -10,6 +10,9 @@ from rules.metering import Metering
 from rules.policy import Policy
 from rules.steps import Milestone, StepKind
 
+_NEVER_WAIT = (StepKind.ADVANCE_NOTICE, StepKind.CANCEL)
+"""A notice claims nothing about a payment, and ending a subscription does not wait for one."""
+
 
 @dataclass(frozen=True)
 class LifecycleFacts:
@@ -37,12 +40,13 @@ def next_milestone(facts: LifecycleFacts, policy: Policy, now: datetime) -> Mile
             step = end_of_period(facts.schedule)
     elif facts.status.in_good_standing:
         step = _advance_notice(facts.schedule, policy, now) or end_of_period(facts.schedule)
+        # A month's end that is waiting for a payment holds up only the steps that would wait for it too.
         if facts.month_end and facts.month_end <= step.at:
-            step = next_billing(facts)
+            overtaken = facts.paying and facts.month_end <= now and step.kind in _NEVER_WAIT
+            step = step if overtaken else next_billing(facts)
     else:
         return None
-    # A notice claims nothing about the payment, and ending a subscription does not wait for one.
-    waits = facts.paying and step.kind not in (StepKind.ADVANCE_NOTICE, StepKind.CANCEL)
+    waits = facts.paying and step.kind not in _NEVER_WAIT
     return step.but(waits_for="payment") if waits else step
 
 

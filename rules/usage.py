@@ -1,19 +1,24 @@
 """What a month's usage counts, what it costs, and how much of that is not yet invoiced."""
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple, assert_never
 
+from duebook.fields import MAX_USAGE
 from duebook.money import Money
 from rules.calendar import Period
 from rules.catalog import Counting
 from rules.documents import Line, PricedLines, Quantity
+from rules.invoice_total import LARGEST_TOTAL
 from rules.limits import Limits
 from rules.metering import Metering
+from rules.phases import MeterPrice
 from rules.price_forms import rounded
 
 PLACES = 6
@@ -75,6 +80,15 @@ def count_of(tallies: Sequence[Tally], counting: Counting) -> Quantity:
             return sum(each.new_values for each in tallies)
         case _:
             assert_never(counting)
+
+
+@lru_cache(maxsize=4096)
+def largest_quantity(priced: MeterPrice) -> int:
+    """One event may cost a thousandth of the largest invoice, so that a sender's slip cannot stop a renewal."""
+    if priced.count == "unique":
+        return MAX_USAGE
+    dearest = Fraction(Money(LARGEST_TOTAL // 1000, priced.price.unit_price.currency).amount)
+    return bisect(range(1, MAX_USAGE + 1), dearest, key=priced.price.cost)
 
 
 def usage_lines(

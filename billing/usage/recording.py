@@ -17,6 +17,7 @@ from billing.usage.tallies import Slot, Tallies, count_without, counting_of, slo
 from duebook.commands import MAX_BATCH, RecordUsage, VoidUsage, parse_command
 from duebook.errors import Code, Refused
 from duebook.events import EventType
+from duebook.fields import MAX_USAGE
 from duebook.state import RefusedEvent, Status, UsageAnswer
 from models.accounts import Account
 from models.columns import UnreadableValue, ticks
@@ -87,10 +88,11 @@ def _record(tx: Transaction, commands: Mapping[int, RecordUsage]) -> tuple[int, 
         except Refused as why:
             refused[index] = why
     new = dict(placed.values())
-    if add_events(tx.session, [each.row for each in new.values()]) < len(commands):
-        stored = stored_events(tx.session, {(command.subscription, command.id) for command in commands.values()})
-        new = {n: each for key, (n, each) in placed.items() if stored[key].arrival == each.row.arrival}
-        _compare_repeats({n: each for n, each in commands.items() if n not in new}, stored, refused)
+    if len(added := add_events(tx.session, [each.row for each in new.values()])) < len(commands):
+        new = dict(sorted(placed[subscription, name] for subscription, name in added))
+        others = {n: each for n, each in commands.items() if n not in new}
+        stored = stored_events(tx.session, {(command.subscription, command.id) for command in others.values()})
+        _compare_repeats(others, stored, refused)
     _count(tx, list(new.values()))
     return len(new), refused
 
@@ -124,6 +126,9 @@ def _place(tx: Transaction, command: RecordUsage, subscription: Metered, now: in
     counting = counting_of(command.meter, slot, tx.policy) or meter_named(command.meter, tx.policy).count
     if counting == "unique" and command.value is None:
         raise Refused(Code.INVALID, f"value: meter `{command.meter}` counts unique values.", about="value")
+    if command.quantity and command.quantity > slot.most.get(command.meter, MAX_USAGE):
+        limit = f"at most {slot.most[command.meter]:,}, since more would cost too much for an invoice"
+        raise Refused(Code.INVALID, f"quantity: expected {limit}.", about="quantity")
     content = command.meter, str(_millionths(command)), used_at, command.value
     row = EventRow(subscription.id, command.id, subscription.generation, *content, now, arrival, slot.closings)
     return _Placed(row, subscription.serial, slot, counting == "unique")

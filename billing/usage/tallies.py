@@ -12,15 +12,17 @@ from models.usage import (
     counted_events,
     delete_tallies,
     delete_tally,
-    has_usage_from,
     instant_at,
+    last_used_at,
     seconds,
 )
 from models.usage_batches import add_tallies
 from rules.billing_schedule import BillingSchedule
+from rules.calendar import SECOND
 from rules.catalog import Counting
 from rules.metering import Metering
 from rules.policy import Policy
+from rules.usage import largest_quantity
 
 _DAY = 86_400
 
@@ -35,6 +37,8 @@ class Slot(NamedTuple):
     closings: int
     meters: dict[str, tuple[Counting, int]]
     """How each priced meter counts, and its allowance."""
+    most: dict[str, int]
+    """The largest quantity of one event, for each priced meter."""
 
 
 @lru_cache(maxsize=16_384)
@@ -45,7 +49,8 @@ def _slots(stored: str, day: int) -> list[Slot]:
         tally, month, prices = metering.tally_at(at), metering.month_at(at), metering.stretch_at(at).prices
         meters = {meter: (each.count, each.price.included) for meter, each in prices.items()}
         instants = map(seconds, (tally.start, tally.end, month.start, month.end))
-        found.append(Slot._make((*instants, metering.closings, meters)))
+        most = {meter: largest_quantity(each) for meter, each in prices.items()}
+        found.append(Slot._make((*instants, metering.closings, meters, most)))
         at = tally.end
     return found
 
@@ -96,7 +101,12 @@ def follow_schedule(tx: Transaction, subscription: Subscription, old: BillingSch
         subscription.metering = Metering.begin(schedule, subscription.started_at)
         return
     new_period = (schedule.period.start, schedule.trial) != (old.period.start, old.trial)
-    since = schedule.period.start if new_period else tx.now
+    resumed = new_period and not old.current.billed
+    # Right after a resumption, its stretch may not have begun yet.
+    since = schedule.period.start if new_period else max(tx.now, before.stretches[-1].since)
+    # A pause invoices every event, even one dated ahead, so none of those may move to the month that now begins.
+    if resumed and (last := last_used_at(tx.session, subscription.serial, before.tally_at(since).start)):
+        since = max(since, last + SECOND)
     after = before.following(schedule, since)
     subscription.metering = after.closed_to(since) if new_period else after
     # A renewal on time begins a month, and so a tally, that events were already being counted in.
@@ -104,7 +114,7 @@ def follow_schedule(tx: Transaction, subscription: Subscription, old: BillingSch
     if after.stretches != before.stretches and not (same_tallies and after.month_at(since) == before.month_at(since)):
         tx.session.flush()  # This takes the subscription's lock.
         start = before.tally_at(since).start
-        if has_usage_from(tx.session, subscription.serial, start, since):
+        if (last := last_used_at(tx.session, subscription.serial, start)) and last >= since:
             delete_tallies(tx.session, subscription.serial, start)
             _count(tx, subscription, start, None)
 

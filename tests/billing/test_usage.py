@@ -42,7 +42,7 @@ async def test_a_batch_refuses_by_index_and_stores_the_rest(tell):
         event("i", by="ada@acme.test"),
         "text",
         event("j", 1e-06, used_at="2027-09-15T00:00:00Z"),
-        event("k", 10**15, meter="storage", used_at="2027-10-20T00:05:00Z"),
+        event("k", 10**9, meter="storage", used_at="2027-10-20T00:05:00Z"),
     ]
     first = record_batch(story.resources, batch)
     refused = {2: "key_conflict", 6: "not_found", 10: "seller_only"} | dict.fromkeys((3, 4, 5, 7, 8, 9, 11), "invalid")
