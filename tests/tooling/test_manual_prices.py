@@ -21,7 +21,7 @@ def test_each_form_of_price_costs_what_the_table_says():
         assert seat_prices("x", "USD", policy)["monthly"].cost(12) == Decimal(cost), price
 
 
-@pytest.mark.parametrize("page", ["plans.md", "trials-and-discounts.md"])
+@pytest.mark.parametrize("page", ["plans.md", "trials-and-discounts.md", "usage.md"])
 def test_a_page_opens_with_a_whole_billing_toml(page):
     first = next(token.content for token in tokens(ROOT / "docs" / page) if token.info == "toml")
     assert load_policy(changes=tomllib.loads(first)).plans["pro"].name == "Pro"
