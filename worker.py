@@ -13,7 +13,7 @@ from typing import Any
 from temporalio.client import Client
 from temporalio.worker import UnsandboxedWorkflowRunner, Worker
 
-from activities import commands, mail, steps, sweep, timeline, waking
+from activities import commands, mail, steps, sweep, timeline, usage, waking
 from activities.interceptor import BillingInterceptor
 from billing.resources import Resources
 from duebook.addresses import TASK_QUEUE
@@ -22,8 +22,9 @@ from workflows.converter import CONVERTER
 from workflows.record import Record
 from workflows.subscription import Subscription
 from workflows.sweep import Sweep
+from workflows.usage import Usage
 
-WORKFLOWS = (Subscription, Account, Seller, Record, Sweep)
+WORKFLOWS = (Subscription, Account, Seller, Record, Usage, Sweep)
 ACTIVITIES: tuple[Callable[..., Any], ...] = (
     commands.load,
     commands.take_command,
@@ -48,6 +49,7 @@ ACTIVITIES: tuple[Callable[..., Any], ...] = (
     timeline.outcome,
     timeline.set_workflow_priority,
     *timeline.SET_STATUS.values(),
+    usage.store_usage,
     waking.wake_others,
     sweep.sweep,
 )

@@ -82,6 +82,7 @@ class TemplateFault(SQLModel, table=True):
 _due = select(Notice).where(col(Notice.try_at) <= bindparam("now")).limit(2).with_for_update(skip_locked=True)
 _LEFT = _due.order_by(col(Notice.try_at), Notice.id)
 _NEW = _due.where(Notice.owner == bindparam("owner"), Notice.failures == 0).order_by(Notice.id)
+_ANY_NEW = select(Notice.id).where(Notice.owner == bindparam("owner"), col(Notice.try_at).is_not(None)).limit(1)
 _late = col(Notice.try_at).is_not(None) & col(Notice.delayed_at).is_not(None)
 _UNDELIVERED = (
     select(Notice)
@@ -116,6 +117,10 @@ def has_untried_notice(session: Session, clock: str | None) -> bool:
     untried = select(Notice.id).where(col(Notice.try_at).is_not(None), Notice.failures == 0)
     on_clock = untried.join(Account, col(Account.id) == Notice.account).where(Account.clock == clock)
     return session.exec(on_clock.limit(1)).first() is not None
+
+
+def has_new_notice(session: Session, owner: str) -> bool:
+    return session.exec(_ANY_NEW, params={"owner": owner}).first() is not None
 
 
 def any_notice_due(session: Session, now: datetime) -> bool:

@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 from duebook.errors import Code
-from duebook.state import Answer, PaymentReport, State
+from duebook.state import Answer, PaymentReport, State, UsageAnswer
 from rules.steps import Step
 from rules.value import Value
 
@@ -148,3 +148,12 @@ class Snapshot(Value):
     @property
     def due(self) -> Step | None:
         return self.next if self.next and self.next.at <= self.now else None
+
+
+class StoredUsage(Value):
+    """What became of a batch of usage events."""
+
+    answer: UsageAnswer | None = None
+    fault: str | None = None
+    """Why the batch as a whole was refused."""
+    mail: bool = False

@@ -7,17 +7,18 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from duebook.client import Client
-from duebook.commands import Command, parse_command
-from duebook.errors import BadInput, Refused
+from duebook.commands import MAX_BATCH, Command, RecordUsage, parse_command
+from duebook.errors import BadInput, Code, Refused
 from duebook.state import Answer
 from runtime.scenario import parse_command_name
 
 READ_AHEAD = 2_000
 """Lines in memory at once."""
-_ALL_ACCOUNTS = "all"
+_ALL_ACCOUNTS, _USAGE = "all", "usage"
+_DONE = Answer(outcome="done")
 
 Read = tuple[int, dict[str, Any] | BadInput]
 
@@ -31,6 +32,16 @@ class Line:
     result: Answer | Refused | BadInput | None = None
     """None until it has been answered, refused or found malformed."""
     sent: bool = False
+
+
+@dataclass
+class _Delivery:
+    """One command, or usage events that go in one batch."""
+
+    lines: list[Line] = field(default_factory=list)
+    scopes: set[str] = field(default_factory=set)
+    after: set[asyncio.Event] = field(default_factory=set)
+    """What must be settled first."""
     settled: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -45,7 +56,9 @@ class Batch:
         self._in_flight = asyncio.Semaphore(in_flight)
         self._read_ahead = threading.Semaphore(READ_AHEAD)
         self._stopped = False
-        self._latest: dict[str, Line] = {}
+        self._latest: dict[str, _Delivery] = {}
+        self._filling: _Delivery | None = None
+        """It takes usage events until its turn comes, so none waits for a batch to be full."""
 
     async def send(self, lines: Iterator[Read]) -> None:
         """Reports each line in the file's order. Where it ends early, `waiting` and `unread_from` say what is left."""
@@ -91,31 +104,55 @@ class Batch:
         try:
             line.command = _parse_line(read[1], key=f"send-{self.name}-{line.number}")
         except BadInput as fault:
-            self._settle(line, fault)
+            line.result = fault
+            self._report_settled()
             return
         scopes = _ordering_scopes(line.command, owners)
+        batched = isinstance(line.command, RecordUsage) and not line.command.expect
+        if batched:
+            scopes.add(_USAGE)
+        if not (batched and (delivery := self._filling) and len(delivery.lines) < MAX_BATCH):
+            delivery = _Delivery()
+            tasks.create_task(self._deliver(delivery))
         ahead = self._latest if _ALL_ACCOUNTS in scopes else self._latest.keys() & {*scopes, _ALL_ACCOUNTS}
-        tasks.create_task(self._deliver(line, line.command, [self._latest[scope].settled for scope in ahead], scopes))
-        self._latest |= dict.fromkeys(scopes, line)
+        delivery.after |= {self._latest[scope].settled for scope in ahead} - {delivery.settled}
+        delivery.lines.append(line)
+        delivery.scopes |= scopes
+        self._latest |= dict.fromkeys(scopes, delivery)
+        if batched:
+            self._filling = delivery
+        elif self._filling and self._filling.settled in delivery.after:
+            self._filling = None  # A later event could have to wait for this command.
 
-    async def _deliver(self, line: Line, command: Command, after: list[asyncio.Event], scopes: set[str]) -> None:
-        for earlier in after:
-            await earlier.wait()
-        result: Answer | Refused
+    async def _deliver(self, delivery: _Delivery) -> None:
+        while delivery.after:
+            await delivery.after.pop().wait()
+        if self._filling is delivery:
+            self._filling = None
         async with self._in_flight:
-            line.sent = True
-            try:
-                result = await self.client.send(command)
-            except Refused as refused:
-                result = refused
-        for scope in scopes:
-            if self._latest.get(scope) is line:
+            for line in delivery.lines:
+                line.sent = True
+            await (self._send_usage(delivery.lines) if _USAGE in delivery.scopes else self._send_one(*delivery.lines))
+        for scope in delivery.scopes:
+            if self._latest.get(scope) is delivery:
                 del self._latest[scope]
-        self._settle(line, result)
+        delivery.settled.set()
+        self._report_settled()
 
-    def _settle(self, line: Line, result: Answer | Refused | BadInput) -> None:
-        line.result = result
-        line.settled.set()
+    async def _send_one(self, line: Line) -> None:
+        assert line.command
+        try:
+            line.result = await self.client.send(line.command)
+        except Refused as refused:
+            line.result = refused
+
+    async def _send_usage(self, lines: list[Line]) -> None:
+        answer = await self.client.record_usage(cast(RecordUsage, line.command) for line in lines)
+        refused = {each.index: Refused(Code(each.code), each.message) for each in answer.refused}
+        for index, line in enumerate(lines):
+            line.result = refused.get(index, _DONE)
+
+    def _report_settled(self) -> None:
         while self.waiting and self.waiting[0].result is not None:
             self._read_ahead.release()
             self.report(self.waiting.popleft())
@@ -127,8 +164,9 @@ def _parse_line(fields: dict[str, Any] | BadInput, *, key: str) -> Command:
     if not isinstance(written := fields.get("do"), str):
         raise BadInput('`do` must name the command, as in {"do": "cancel", "subscription": "acme"}.')
     do = parse_command_name(written)
+    keyed = fields.get("key") is not None or do == RecordUsage.do  # An event's own id makes a repeat safe.
     try:
-        return parse_command(do, fields | {"do": do} | ({"key": key} if fields.get("key") is None else {}))
+        return parse_command(do, fields | {"do": do} | ({} if keyed else {"key": key}))
     except Refused as refused:
         raise BadInput(refused.message) from None
 

@@ -50,7 +50,8 @@ def create_app(services: Services) -> FastAPI:
     # Routes are tried in order, so the busiest come first.
     add_probes(app, services)
     add_access(app, entitlements)
-    for add in (add_usage, add_reads, add_documents, add_sms, add_links):
+    add_usage(app, services)
+    for add in (add_reads, add_documents, add_sms, add_links):
         add(app, resources)
     add_commands(app, services)
     add_gateway_webhooks(app, services)

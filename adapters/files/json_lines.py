@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from duebook.errors import BadInput
 _AN_ARRAY = "expected JSON Lines, not an array: put each object on one line, as `jq -c '.[]'` does"
 _NO_DATA = re.compile(r"[\s\u200b]*+($|#|//|```)")
 """A blank line, a comment, or a code fence copied from Markdown."""
+_LONG_QUANTITY = re.compile(r"[0-9]{10,16}\.[0-9]{1,6}0*")
+"""A usage quantity may have more digits than a float keeps."""
 
 
 class _Ambiguous(Exception):
@@ -72,9 +75,11 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _finite(text: str) -> float | int:
+def _finite(text: str) -> float | int | Decimal:
     if not isfinite(number := float(text)):
         raise _Ambiguous(f"{text[:20]} is not a finite number")
+    if _LONG_QUANTITY.fullmatch(text) and Decimal(text) != Decimal(str(number)):
+        return Decimal(text)
     # Data frames write 3 as 3.0.
     return int(number) if number.is_integer() and abs(number) < 1e15 else number
 

@@ -42,6 +42,13 @@ class _Placed(NamedTuple):
     unique: bool
 
 
+def events_in(batch: object) -> list[object]:
+    """The events of a batch as it is sent, over HTTP or on Temporal."""
+    if not (isinstance(batch, dict) and batch.keys() == {"events"} and isinstance(batch["events"], list)):
+        raise Refused(Code.INVALID, f"Expected one field, `events`, with a list of up to {MAX_BATCH:,} events.")
+    return batch["events"]
+
+
 def record_batch(resources: Resources, events: Sequence[object], *, owner: str = "usage") -> UsageAnswer:
     """Each event is `record_usage` as plain JSON. The workflow `owner`, or else the Schedule, mails the alerts."""
     if len(events) > MAX_BATCH:
@@ -64,6 +71,8 @@ def _read(fields: object) -> RecordUsage:
     assert isinstance(command, RecordUsage)
     if command.by:
         raise Refused(Code.SELLER_ONLY, f"Only the seller may send {command.do}.")
+    if command.expect:
+        raise Refused(Code.INVALID, "expect: a batch does not check it, so send this event by itself.", about="expect")
     return command
 
 

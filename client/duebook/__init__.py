@@ -13,7 +13,18 @@ _NAMES_IN = {
     "events": ("Event", "EventType"),
     "fields": ("Address", "Method"),
     "money": ("Money",),
-    "state": ("AccountState", "Answer", "Entitlement", "Preview", "Status", "SubscriptionState", "Upcoming"),
+    "state": (
+        "AccountState",
+        "Answer",
+        "Entitlement",
+        "Preview",
+        "Status",
+        "SubscriptionState",
+        "Upcoming",
+        "UsageAnswer",
+        "RefusedEvent",
+        "MeterUsage",
+    ),
     "sync": ("SyncClient",),
 }
 """The public names of each module. Every command is public too."""

@@ -51,6 +51,11 @@ class Workflow:
         return cls.named_in(command.do, dict(command))
 
     @classmethod
+    def for_usage(cls) -> Self:
+        """A new one, for one batch of usage events."""
+        return cls("usage", uuid4().hex)
+
+    @classmethod
     def named_in(cls, do: str, fields: Mapping[str, object]) -> Self:
         """Where a command goes, even one whose fields have not been checked."""
         command = COMMANDS[do]

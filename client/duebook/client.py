@@ -1,7 +1,7 @@
 """Sending commands to Duebook's workflows."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any, Self, TypeVar
@@ -18,7 +18,8 @@ from duebook.commands import Command
 from duebook.errors import STOPPED, BadInput, Code, Refused, Unavailable
 from duebook.presence import worker_responds
 from duebook.priority import BATCH, CUSTOMER, priority_of, set_priority
-from duebook.state import Answer, SubscriptionState, Upcoming
+from duebook.state import Answer, SubscriptionState, Upcoming, UsageAnswer
+from duebook.usage_batches import UsageBatch, UsageEvents, in_batches, total_of
 
 DEFAULT_ADDRESS = "127.0.0.1:7233"
 CONNECT_SECONDS = 5
@@ -97,15 +98,33 @@ class Client:
             answer = self._repeat(lambda: self._record(workflow, {**payload, "do": name}), timeout_message)
         else:
             answer = self._repeat(lambda: self._update(workflow, name, [payload], update_id), timeout_message)
+        return Answer.model_validate(await self._while_worker_responds(answer, workflow, timeout_message))
+
+    async def record_usage(self, events: UsageEvents) -> UsageAnswer:
+        """Store any number of events, in order and in batches. After `Unavailable`, all are safe to send again."""
+        return total_of([await self._record_batch(batch) for batch in in_batches(events)])
+
+    async def _record_batch(self, batch: UsageBatch) -> UsageAnswer:
+        if not batch.events:
+            return batch.with_input_indexes(UsageAnswer())
+        workflow = Workflow.for_usage()
+        timeout_message = "Temporal or Duebook's worker gave no answer in time; it is safe to send the events again."
+        answer = self._repeat(lambda: self._record(workflow, {"events": batch.events}), timeout_message)
+        stored = await self._while_worker_responds(answer, workflow, timeout_message)
+        return batch.with_input_indexes(UsageAnswer.model_validate(stored))
+
+    async def _while_worker_responds(
+        self, answer: Coroutine[Any, Any, T], workflow: Workflow, timeout_message: str
+    ) -> T:
         if self.patience is None:
-            return Answer.model_validate(await answer)
+            return await answer
         answering = asyncio.create_task(answer)
         no_worker = asyncio.create_task(self._until_no_worker(workflow, self.patience))
         try:
             await asyncio.wait([answering, no_worker], return_when=asyncio.FIRST_COMPLETED)
             if not answering.done():
                 raise Unavailable(timeout_message)
-            return Answer.model_validate(answering.result())
+            return answering.result()
         finally:
             answering.cancel()
             no_worker.cancel()

@@ -114,6 +114,8 @@ def _quantity(value: Any) -> Decimal:
     if type(value) is int and 0 <= value <= MAX_USAGE:
         return Decimal(value)
     number = Decimal(str(value)) if type(value) is float else value  # 1e-06 is a valid quantity.
+    if type(value) is float and value >= 1e9 and len(number.normalize().as_tuple().digits) > 15:
+        raise ValueError("expected a string, since a floating-point number loses digits after the 15th")
     text = f"{number:f}" if isinstance(number, Decimal) else number if type(number) is str else ""
     if not _QUANTITY.fullmatch(text) or Decimal(text) > MAX_USAGE:
         raise ValueError(f"expected a number from 0 to {MAX_USAGE:,}, with at most 6 decimal places")

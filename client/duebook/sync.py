@@ -10,7 +10,8 @@ from typing import Any, Self, TypeVar
 from duebook.client import Client
 from duebook.commands import Command
 from duebook.errors import Unavailable
-from duebook.state import Answer, SubscriptionState, Upcoming
+from duebook.state import Answer, SubscriptionState, Upcoming, UsageAnswer
+from duebook.usage_batches import UsageEvents, in_batches, total_of
 
 T = TypeVar("T")
 
@@ -39,6 +40,10 @@ class SyncClient:
     def send(self, command: Command) -> Answer:
         """Answers, raises `Refused`, or raises `Unavailable`, after which the same key is safe to send again."""
         return self._wait(self._client.send(command))
+
+    def record_usage(self, events: UsageEvents) -> UsageAnswer:
+        """Store any number of events, in batches. They are read in the caller's thread, as a database cursor needs."""
+        return total_of([self._wait(self._client._record_batch(batch)) for batch in in_batches(events)])
 
     def signal(self, command: Command) -> None:
         """Send a command without waiting for it. It is durable once this returns."""
