@@ -23,7 +23,7 @@ from rules.setting_types import Prices
 def faults_in(path: Path) -> list[str]:
     """Each begins with its key. A file that is not TOML raises `BadInput`, which names the line."""
     tables = over_defaults(read_toml(path))
-    return sorted({*_value_faults(path, tables), *name_faults(tables), *_price_faults(tables)})
+    return sorted({*_value_faults(path, tables), *name_faults(tables), *_price_faults(tables), *_unpriced(tables)})
 
 
 def _value_faults(path: Path, tables: dict[str, Any]) -> list[str]:
@@ -54,6 +54,15 @@ def _price_faults(tables: dict[str, Any]) -> Iterator[str]:
             check()
         except Refused as refused:
             yield refused.message.removeprefix("The price ").removesuffix(".")
+
+
+def _unpriced(tables: dict[str, Any]) -> Iterator[str]:
+    """Duebook starts with such a plan, but refuses to sell it in that currency."""
+    listed = dict(_listed(tables))
+    for key, plan in _entries(tables, "", "plans"):
+        for meter, prices in _entries(plan, f"{key}.", "usage") if key in listed else ():
+            for code in set(listed[key].currencies) - {code.upper() for code in prices}:
+                yield f"{meter}: expected a price in {code} too, or the plan cannot be bought in {code}"
 
 
 def _other_prices(tables: dict[str, Any]) -> Iterator[tuple[str, Money]]:

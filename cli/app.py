@@ -26,6 +26,7 @@ SUBCOMMANDS = {
         "show": ("cli.lists:show", "One subscription or account"),
         "list": ("cli.lists:list_", "Subscriptions, accounts, invoices or failed payments"),
         "access": ("cli.access:access", "An account's plan, features and seats"),
+        "usage": ("cli.usage:usage", "A subscription's metered usage this month"),
         "catalog": ("cli.catalog:catalog", "What is for sale; or check a billing.toml"),
         "forecast": ("cli.forecast:forecast", "What happens next, and what will be charged"),
         "explain": ("cli.explain:explain", "Why a customer was charged or suspended"),

@@ -16,10 +16,17 @@ from cli.connections import open_resources, open_settings
 from cli.output import AsJson, counted, option, print_json, print_table, say
 from duebook.errors import BadInput
 from duebook.fields import Currency, Cycle, describe
+from rules.catalog import Counting
 from rules.cycles import CYCLES
 from rules.policy import Policy
 
 _DEFAULT_FILE = Path("billing.toml")
+_COUNTS: dict[Counting, str] = {
+    "sum": "the month's sum",
+    "max": "the month's highest quantity",
+    "last": "the month's last quantity",
+    "unique": "the month's distinct values",
+}
 
 
 def catalog(
@@ -60,6 +67,7 @@ def _check(file: Path, as_json: bool) -> None:
     else:
         policy = load_policy(file)
         sizes = {"plan": len(policy.plans), "product": len(policy.products), "coupon": len(policy.coupons)}
+        sizes |= {"meter": len(policy.meters)} if policy.meters else {}
         say((f"{file} has no faults:", "good"), ", ".join(counted(size, name) for name, size in sizes.items()) + ".")
     raise typer.Exit(2 if faults else 0)
 
@@ -71,6 +79,10 @@ def _print(listed: Catalog) -> None:
             say("")
         say((title, "bold"), *chain.from_iterable(("·", remark) for remark in remarks if remark))
         print_table(("", "", "", ""), rows, indent=2)
+    if listed.meters and sections:
+        say("")
+        say("Meters", style="bold")
+        print_table(("", "", ""), ((each.id, each.name, _COUNTS[each.count]) for each in listed.meters), indent=2)
     if listed.credit_packages:
         say("")
         say("SMS credits", style="bold")
@@ -91,7 +103,12 @@ def _plan(plan: CatalogPlan) -> _Section:
         None if plan.public else "given by the seller only",
     ]
     seats = (row for product, prices in plan.seats.items() for row in _rows(product, _in_words(prices)))
-    return f"Plan {plan.id}: {plan.name}", remarks, [*_rows("Base fee", plan.base_fee), *seats]
+    usage = (
+        ("" if place else meter, code, "each month", price.text)
+        for meter, prices in plan.usage.items()
+        for place, (code, price) in enumerate(prices.items())
+    )
+    return f"Plan {plan.id}: {plan.name}", remarks, [*_rows("Base fee", plan.base_fee), *seats, *usage]
 
 
 def _product(product: CatalogProduct) -> _Section:

@@ -156,13 +156,16 @@ def _new_price(command: SetPrice, state: SubscriptionState) -> str:
     from rules.price_forms import price_of
 
     cycle, price = command.cycle or state.cycle, price_of(command.price, state.currency)
+    when = f"From the {'end of the trial' if state.trial_end else 'next renewal'}"
+    if command.meter:
+        return f"{when}, each month's price for meter {command.meter} is {price.in_words()} ({state.currency})."
     words = (
         formats.money(price.unit_price) + " each" * bool(command.product)
         if price.is_plain
         else f"{price.in_words()} ({state.currency})"
     )
     what = f"base fee of plan {command.plan}" if command.plan else f"price of {command.product} seats"
-    text = f"From the {'end of the trial' if state.trial_end else 'next renewal'}, the {cycle} {what} is {words}."
+    text = f"{when}, the {cycle} {what} is {words}."
     return text if cycle == state.next_cycle else f"{text} That renewal is {state.next_cycle}, so it does not use it."
 
 

@@ -10,7 +10,7 @@ import typer
 
 from adapters import formats
 from backoffice.explain.words import seats
-from backoffice.reports import all_billing_is_held, read_forecast
+from backoffice.reports import all_billing_is_held, read_forecast, read_usage
 from backoffice.reports.listing import (
     FailedPayment,
     ListedAccount,
@@ -27,6 +27,7 @@ from cli.connections import open_resources
 from cli.output import AsJson, counted, note, option, print_json, print_table, say, status
 from cli.targets import AccountId, SubscriptionId, TargetId, checked_id, find_target
 from cli.unreadable import reporting_unreadable
+from cli.usage import print_usage
 from cli.views import balance, discount, moment, print_state, print_steps
 from duebook.errors import BadInput
 from duebook.money import Money
@@ -216,6 +217,9 @@ def show(
         if whole and (subscriptions := list(list_subscriptions(resources, account=state.account))):
             say("")
             print_subscriptions(subscriptions, indent=2)
+        if not whole and (meters := read_usage(resources, target.name)):
+            say("")
+            print_usage(meters)
         if steps := read_forecast(resources, target)[:STEPS]:
             say("")
             say("Next", style="bold")

@@ -6,6 +6,7 @@ shorter line here uses that sentence.
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
+from decimal import Decimal
 from typing import Any
 
 from adapters import formats
@@ -49,6 +50,8 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "refund.failed": ("A refund of {amount} to {method} was turned down ({gateway_code})", "bad"),
     "credits.changed": ("SMS credits: {balance}", ""),
     "sms.recorded": ("Message {sms} is {status}", ""),
+    "usage.threshold": ("Meter {meter} is at {quantity}, and has reached {percent}% of its allowance", "warn"),
+    "usage.voided": ("Usage event {usage} taken back: {quantity} on meter {meter}", "warn"),
     "fee.recorded": ("Collection {collection} recorded: {amount}", ""),
     "billing.held": ("Billing held", "warn"),
     "billing.released": ("Billing released", "good"),
@@ -151,6 +154,8 @@ class _Words(dict[str, str]):
             return "unknown"
         if name == "amount" and "currency" in entry:
             return formats.cash(value, entry["currency"])
+        if name == "quantity":
+            return formats.number(Decimal(value))
         if name.endswith("_at") or name.startswith("period_"):
             return formats.day(datetime.fromisoformat(value))
         return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

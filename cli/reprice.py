@@ -111,7 +111,8 @@ class _Report:
         self.counts.update(repriced=1, notified=int(new.notified))
         self.revenue.add(new)
         if self.as_json:
-            print_json(vars(new) | {"change": new.amount - new.previous, "currency": new.amount.currency})
+            more = {"usage": new.usage or None, "change": new.amount - new.previous, "currency": new.amount.currency}
+            print_json(vars(new) | more)
         return new
 
     def finish(self, verb: str, *, caveat: str | None) -> None:
@@ -168,13 +169,23 @@ async def _send(
 
 
 def _print_costs(found: Iterable[NewCost]) -> None:
+    usage: Counter[tuple[str | None, str, str, str, str]] = Counter()
+
     def cells(new: NewCost) -> tuple[object, ...]:
+        usage.update((new.plan, each.name, new.amount.currency, each.previous, each.price) for each in new.usage)
         sums = formats.money(new.previous), formats.money(new.amount), _signed(new.amount - new.previous)
         remark = "cancelling, so not in the total" if new.cancelling else ""
         return new.subscription, new.account, new.plan, new.cycle, *sums, formats.day(new.effective_at), (remark, "dim")
 
     headers = ("Subscription", "Account", "Plan", "Cycle", "Now", "Then", "Change", "From", "")
     if print_table(headers, map(cells, found), right=["Now", "Then", "Change", "From"]):
+        say("")
+    if usage:
+        say("Usage prices, which the sums leave out", style="bold")
+        changes = ((*change, f"{count:,}") for change, count in usage.items())
+        print_table(
+            ("Plan", "Meter", "Currency", "Now", "Then", "Subscriptions"), changes, right=["Subscriptions"], indent=2
+        )
         say("")
 
 

@@ -126,6 +126,8 @@ class Snapshot(Value):
     state: State | None = None
     next: Step | None = None
     forecast: tuple[Step, ...] = ()
+    metered: bool = False
+    """Its usage has a price. Events do not wake it, so its sums have only the usage up to `now`."""
     attention: Attention | None = None
     on_test_clock: bool = False
     finished: bool = False

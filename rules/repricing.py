@@ -27,6 +27,8 @@ class Repriced:
     """Of one period, before discount and tax."""
     changes: tuple[PriceChange, ...]
     """Of the prices that it is billed at. Without any, the customer is not told."""
+    usage_changes: tuple[PriceChange, ...]
+    """Those among them that are for usage, which the costs leave out."""
 
 
 def repriced(schedule: BillingSchedule, policy: Policy, now: datetime, *, paused: bool = False) -> Repriced:
@@ -41,10 +43,9 @@ def repriced(schedule: BillingSchedule, policy: Policy, now: datetime, *, paused
         for (was, _), (now, _) in zip(old.billed, new.billed, strict=True)
         if was.price(cycle) != now.price(cycle)
     )
-    changes += tuple(_usage_changes(old, new))
-    return Repriced(
-        after, at, cycle, rounded(old.cost, schedule.currency), rounded(new.cost, schedule.currency), changes
-    )
+    usage = tuple(_usage_changes(old, new))
+    previous, cost = rounded(old.cost, schedule.currency), rounded(new.cost, schedule.currency)
+    return Repriced(after, at, cycle, previous, cost, changes + usage, usage)
 
 
 def first_billing_date(schedule: BillingSchedule, earliest: datetime) -> datetime:

@@ -61,10 +61,16 @@ class Step(Value):
         mine, theirs = ((step.kind, step.of, step.position, step.round_first) for step in (self, other))
         return mine == theirs
 
-    def upcoming(self) -> Upcoming:
+    def upcoming(self, usage_as_of: datetime | None = None) -> Upcoming:
         amount, currency = (None, None) if self.amount is None else (str(self.amount), self.amount.currency)
         return Upcoming(
-            step=self.kind, at=self.at, label=self.label, amount=amount, currency=currency, waits_for=self.waits_for
+            step=self.kind,
+            at=self.at,
+            label=self.label,
+            amount=amount,
+            currency=currency,
+            waits_for=self.waits_for,
+            usage_as_of=usage_as_of,
         )
 
 

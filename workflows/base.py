@@ -296,7 +296,8 @@ class BillingWorkflow(Inbox):
 
     @workflow.query(description="The next few steps.")
     def forecast(self, *_: Any) -> list[dict[str, Any]]:
-        return [step.upcoming().model_dump(mode="json", exclude_none=True) for step in self.snapshot.forecast]
+        as_of = self.snapshot.now if self.snapshot.metered else None
+        return [step.upcoming(as_of).model_dump(mode="json", exclude_none=True) for step in self.snapshot.forecast]
 
 
 def _carried_snapshot(arguments: Sequence[Any]) -> Snapshot | None:

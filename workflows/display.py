@@ -90,6 +90,9 @@ def details(snapshot: Snapshot) -> str:
         lines.append(_ATTENTION_MEANS[snapshot.attention])
     if snapshot.on_test_clock:
         lines.append(f"On a test clock, at {_timestamp(snapshot.now)} UTC. Its steps wait for `duebook clock advance`.")
+    if snapshot.metered and snapshot.forecast:
+        as_of = _timestamp(snapshot.now)
+        lines.append(f"The sums below have the usage as of `{as_of}` UTC. The signal `wake` brings them up to date.")
     steps = [
         f"- `{_timestamp(step.at)}` {_escape(step.label)}{f' (waits for {step.waits_for})' if step.waits_for else ''}"
         for step in snapshot.forecast[:6]

@@ -28,14 +28,17 @@ class Usage:
     @workflow.run
     async def run(self, batch: RawValue) -> dict[str, Any]:
         owner = without_nul(workflow.info().workflow_id)
-        stored: StoredUsage = await workflow.execute_local_activity(
-            store_usage,
-            args=[owner, batch],
-            schedule_to_close_timeout=STORE_TIMEOUT,
-            retry_policy=RETRY_OUTAGES,
-            local_retry_threshold=LONGEST_PAUSE,
-            summary="Store the events",
-        )
+        try:
+            stored: StoredUsage = await workflow.execute_local_activity(
+                store_usage,
+                args=[owner, batch],
+                schedule_to_close_timeout=STORE_TIMEOUT,
+                retry_policy=RETRY_OUTAGES,
+                local_retry_threshold=LONGEST_PAUSE,
+                summary="Store the events",
+            )
+        except (ActivityError, ApplicationError) as error:
+            raise ApplicationError("The events could not be stored; send them again.", type="Unavailable") from error
         if stored.answer is None:
             raise ApplicationError(str(stored.fault), type=Code.INVALID.value, non_retryable=True)
         if stored.mail:

@@ -6,7 +6,7 @@ from datetime import timedelta
 from duebook.errors import Refused
 from duebook.fields import Cycle
 from duebook.state import Reading
-from rules.catalog import CyclePrices, Plan, Product
+from rules.catalog import Counting, CyclePrices, Plan, Product
 from rules.cycles import CYCLES
 from rules.phases import PricesByCycle, in_every_cycle
 from rules.policy import Policy
@@ -23,7 +23,7 @@ class CatalogTier(Reading):
 
 
 class CatalogPrice(Reading):
-    """The price of seats for one period. It has one of `each`, `graduated` and `volume`, as in billing.toml."""
+    """Of seats for a period, or usage for a month. It has `each`, `graduated` or `volume`, as in billing.toml."""
 
     included: int | None = None
     each: str | None = None
@@ -58,6 +58,14 @@ class CatalogPlan(Reading):
     """By currency and cycle."""
     seats: dict[str, SeatPrices]
     """By product, in place of that product's own prices."""
+    usage: dict[str, dict[str, CatalogPrice]]
+    """By meter and currency, for each month of any cycle. Other meters are free."""
+
+
+class CatalogMeter(Reading):
+    id: str
+    name: str
+    count: Counting
 
 
 class CreditPackage(Reading):
@@ -67,10 +75,11 @@ class CreditPackage(Reading):
 
 
 class Catalog(Reading):
-    """Prices are before discount and tax. Plans and products are in the order of billing.toml."""
+    """Prices are before discount and tax. Plans, products and meters are in the order of billing.toml."""
 
     plans: tuple[CatalogPlan, ...]
     products: tuple[CatalogProduct, ...]
+    meters: tuple[CatalogMeter, ...]
     credit_packages: tuple[CreditPackage, ...]
 
 
@@ -89,6 +98,7 @@ def catalog_of(policy: Policy, *, currency: str | None = None, private: bool = F
     return Catalog(
         plans=plans,
         products=tuple(each for each in products if each.prices or each.id in in_plans),
+        meters=tuple(CatalogMeter(id=name, name=each.name, count=each.count) for name, each in policy.meters.items()),
         credit_packages=tuple(each for each in packages if each.price),
     )
 
@@ -96,7 +106,7 @@ def catalog_of(policy: Policy, *, currency: str | None = None, private: bool = F
 def _plan(name: str, plan: Plan, policy: Policy, only: str | None) -> CatalogPlan:
     held = {}
     for code in _currencies(plan, only):
-        with suppress(Refused):  # A price under the minimum charge cannot be bought.
+        with suppress(Refused):  # It cannot be bought under the minimum charge, or with a meter unpriced.
             held[code] = listed_plan(name, code, policy)
     days = plan.trial / timedelta(days=1) if plan.trial else None
     return CatalogPlan(
@@ -115,6 +125,7 @@ def _plan(name: str, plan: Plan, policy: Policy, only: str | None) -> CatalogPla
             for product in plan.seats
             if policy.products[product].for_sale
         },
+        usage={meter: {code: _price(each.usage[meter].price) for code, each in held.items()} for meter in plan.usage},
     )
 
 

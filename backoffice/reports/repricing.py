@@ -19,6 +19,7 @@ from duebook.state import Status
 from models.accounts import Account
 from models.subscriptions import Subscription
 from rules.cycles import CYCLES
+from rules.notices import PriceChange
 from rules.policy import Policy
 
 
@@ -37,6 +38,8 @@ class NewCost:
     notified: bool
     """False if only prices change that it is not billed at, such as those of another cycle."""
     cancelling: bool
+    usage: tuple[PriceChange, ...]
+    """The usage prices that would change. The sums leave usage out."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ def repricings(
         if new.schedule == schedule:
             return None
         about = subscription.id, account.id, schedule.next.plan_id, new.cycle, new.at
-        return NewCost(*about, new.previous, new.cost, bool(new.changes), schedule.cancelling)
+        return NewCost(*about, new.previous, new.cost, bool(new.changes), schedule.cancelling, new.usage_changes)
 
     if not only:
         check_filtered(resources, Subscription)

@@ -86,6 +86,7 @@ class WorkflowTransaction:
             state=state,
             next=next_steps.next,
             forecast=tuple(next_steps.forecast() if idle else next_steps.ahead[:FORECAST_STEPS]),
+            metered=bool(next_steps.subscription and next_steps.subscription.schedule.current.usage),
             attention=next_steps.attention,
             on_test_clock=tx.clock is not None,
             finished=next_steps.finished,

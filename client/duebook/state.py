@@ -65,6 +65,8 @@ class Upcoming(Reading):
     currency: str | None = None
     waits_for: Annotated[Literal["payment", "release"], _OPEN] | None = None
     """If this is set, the step is delayed past `at` until the payment or the release."""
+    usage_as_of: Instant | None = None
+    """From a workflow's query: its sums have the usage that was stored by then. The books give a current forecast."""
 
 
 class MethodOutcome(Reading):

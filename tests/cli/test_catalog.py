@@ -73,6 +73,21 @@ async def test_it_lists_what_anyone_may_buy_in_each_cycle_and_currency(shell):
     assert not Path("home").exists()
 
 
+async def test_it_lists_usage_prices_and_finds_a_currency_that_lacks_one(shell):
+    priced = 'usage.calls = { USD = { included = 1000, each = "0.002" } }'
+    metered = ('trial = "14d"', priced), ("[plans.old]", '[meters.calls]\nname = "Calls"\n[plans.old]')
+    write(*metered)
+    (listed,) = await shell.json("catalog billing.toml")
+    assert listed["meters"] == [{"id": "calls", "name": "Calls", "count": "sum"}]
+    price = {"included": 1000, "each": "0.002", "text": "1,000 included, then 0.002 each"}
+    assert listed["plans"][0]["usage"] == {"calls": {"USD": price}}
+    assert f"calls USD each month {price['text']}" in (await shell("catalog billing.toml")).words
+    assert (await shell("catalog --check")).out.endswith("1 meter.\n")
+    write(*metered, ('USD = "49.00"', 'USD = "49.00", EUR = "45.00"'))
+    fault = "plans.pro.usage.calls: expected a price in EUR too, or the plan cannot be bought in EUR."
+    assert (await shell("catalog --check", 2)).words[1:] == [fault]
+
+
 async def test_a_check_names_every_fault_by_its_key(shell):
     write()
     assert (await shell("catalog --check")).out == "billing.toml has no faults: 3 plans, 2 products, 1 coupon.\n"

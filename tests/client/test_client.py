@@ -1,5 +1,8 @@
 import asyncio
 import gc
+import json
+import sqlite3
+from contextlib import closing
 from datetime import timedelta
 
 import pytest
@@ -13,7 +16,9 @@ import duebook
 from duebook import Cancel, Client, Code, Method, Refused, SetSeats, Status, Subscribe, SyncClient, Unavailable
 from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import COMMANDS
+from duebook.usage_batches import in_batches
 from runtime.processes import free_port
+from tests.billing.metered import metered
 
 
 def test_every_command_is_exported():
@@ -41,6 +46,33 @@ async def test_threads_share_a_sync_client(story, temporal, temporal_server):
     with pytest.raises(Unavailable, match="closed"):
         billing.state("acme")
     assert story.captured == [("2027-01-01", "visa", "36.00")]
+
+
+async def test_any_number_of_events_go_in_batches_and_are_refused_by_their_place(tell, temporal, temporal_server):
+    story = await metered(tell, "flat")
+    events = [{"subscription": "acme", "id": f"e{number}", "meter": "calls"} for number in range(1200)]
+    events[3], events[1100] = {"id": "e3"}, events[1100] | {"subscription": "nobody"}
+
+    def from_a_cursor():
+        with (
+            closing(sqlite3.connect("")) as db,
+            SyncClient(temporal_server.address, namespace=temporal.namespace) as billing,
+        ):
+            return billing.record_usage(events[db.execute("SELECT ?", [n]).fetchone()[0]] for n in range(1200))
+
+    first, again = await asyncio.to_thread(from_a_cursor), await story.client.record_usage(iter(events))
+    assert [(each.accepted, each.repeated) for each in (first, again)] == [(1198, 0), (0, 1198)]
+    assert [(each.index, each.code) for each in first.refused] == [(3, "invalid"), (1100, "not_found")]
+    assert again.refused == first.refused
+    assert (await temporal.count_workflows("WorkflowType = 'Record'")).count == 0
+    assert await story.client.record_usage([]) == duebook.UsageAnswer()
+
+
+def test_a_batch_of_the_longest_events_stays_under_temporals_limit():
+    longest = duebook.RecordUsage(subscription="s" * 128, meter="m" * 128, id="😀" * 255, value="😀" * 255)
+    batches = [batch.events for batch in in_batches([longest] * 1000)]
+    assert sum(map(len, batches)) == 1000
+    assert max(len(json.dumps({"events": events})) for events in batches) < 256 * 1024
 
 
 async def test_patience_outlasts_a_worker_that_is_too_busy_to_answer_but_not_one_that_is_gone(temporal):

@@ -17,6 +17,7 @@ from temporalio.service import RPCError
 from duebook.addresses import Workflow
 from duebook.commands import COMMANDS, AssignSeat
 from tests import waiting
+from tests.billing.metered import METERED, metered
 from tests.billing.price_page import PRICE_PAGE
 from tests.story import card, instant
 
@@ -40,6 +41,8 @@ EVERY_COMMAND = [
     ("subscription", "remove_discount", WHY),
     ("subscription", "add_charge", {"description": "Set-up", "amount": "150", **WHY}),
     ("subscription", "reprice", WHY),
+    ("record", "record_usage", {"subscription": "acme", "id": "e1", "meter": "calls"}),
+    ("subscription", "void_usage", {"id": "e1", **WHY}),
     ("subscription", "assign_seat", {"product": "meetings", "user": "uma"}),
     ("subscription", "unassign_seat", {"product": "meetings", "user": "uma"}),
     ("subscription", "cancel", None),
@@ -77,9 +80,12 @@ def outcomes(story):
 
 @pytest.mark.parametrize("way", ["update", "signal"])
 async def test_each_command_is_taken_without_its_target(tell, temporal, way):
-    story = await tell(PRICE_PAGE)
+    story = await tell(PRICE_PAGE | {"meters": METERED["meters"]})
 
     async def send(kind, name, payload):
+        if kind == "record":
+            assert (await (await start(temporal, kind, {"do": name, **payload})).result())["outcome"] == "done"
+            return
         arguments, before = [] if payload is None else [payload], len(outcomes(story))
         if way == "signal":
             await start(temporal, kind, start_signal=name, start_signal_args=arguments)
@@ -107,7 +113,11 @@ async def test_each_command_is_taken_without_its_target(tell, temporal, way):
     story.steer("declined")
     for command in EVERY_COMMAND:
         await send(*command)
-    assert COMMANDS.keys() - {name for name, _ in outcomes(story)} == {"record_sms", "record_collection"}
+    assert COMMANDS.keys() - {name for name, _ in outcomes(story)} == {
+        "record_sms",
+        "record_collection",
+        "record_usage",
+    }
 
 
 async def test_a_signal_that_makes_no_sense_is_refused_and_stalls_nothing(story, temporal):
@@ -227,6 +237,37 @@ async def test_a_record_is_a_workflow_of_its_own(story, temporal):
     await story.do("record_collection", id="c1", item="Yoga", amount="100")
     await story.at("2027-01-02")
     assert story.saw("payment.succeeded", "amount") == [("2027-01-01T00:01", "1.00")]
+
+
+async def test_usage_adds_nothing_to_its_subscriptions_history(tell, temporal):
+    story = await metered(tell, cycle="annual")
+    await story.at("2027-09-02")
+    handle = temporal.get_workflow_handle("subscription/acme")
+    await story.client.tick(Workflow.parse(handle.id))
+
+    async def month_end():
+        step = (await handle.query("forecast"))[0]
+        return step["label"], step.get("amount"), step["usage_as_of"]
+
+    async def batch(*given):
+        return await (await start(temporal, "usage", *given)).result()
+
+    length = (await handle.describe()).history_length
+    await story.at("2027-09-03")
+    events = [{"subscription": "acme", "id": f"e{number}", "meter": "calls"} for number in range(1000)]
+    assert await batch({"events": events}) == {"accepted": 1000, "repeated": 0, "refused": []}
+    assert [event["quantity"] for event in story.events("usage.threshold")] == ["1000"]
+    assert len(story.events("notice.usage_alert")) == 1
+    await story.do("record_usage", id="alone", meter="calls")
+    assert (await handle.describe()).history_length == length
+    assert await month_end() == ("Month's end: bill usage", None, "2027-09-02T00:00:00Z")
+    await story.client.tick(Workflow.parse(handle.id))
+    assert await month_end() == ("Month's end: bill usage", "90.10", "2027-09-03T00:00:00Z")
+
+    for nonsense in [events], [{"events": [*events, {}]}], [None], [], [{"events": []}, {}]:
+        with pytest.raises(WorkflowFailureError) as failure:
+            await batch(*nonsense)
+        assert failure.value.cause.type == ("invalid" if len(nonsense) == 1 else "TypeError")
 
 
 async def test_no_command_is_lost_when_the_run_continues_as_new(story, temporal):

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from tests.billing.metered import METERED
+from tests.waiting import eventually
 from tests.web.api.calling import DOORS, problem
 
 ACME = "/v1/subscriptions/acme"
@@ -39,9 +40,11 @@ async def test_a_batch_is_stored_once_and_exactly_and_a_bad_event_is_refused_by_
     found = await counts(api)
     assert (found["calls"], found["storage"][0]) == (("300", "3.00"), "123456789012.123456")
 
-    longest = [event("😀" * 251 + f"{n:04}", meter="users", value="😀" * 255) for n in range(1000)]
+    longest = [event(name, meter="users", value=name) for name in (f"{n:😀>255}" for n in range(1000))]
     answer = await api.post("/v1/usage", content=json.dumps({"events": longest}))
     assert answer.json() == {"accepted": 1000, "repeated": 0, "refused": []}
+    # A rehearsal has no Schedule, so this is the route's own doing.
+    await eventually(lambda: len(story.events("notice.usage_alert")) == 2)
     for body in ({}, {"events": {}}, {"events": [], "more": 1}, {"events": [event("d")] * 1001}):
         assert problem(await api.post("/v1/usage", json=body)) == (422, "invalid")
     assert problem(await api.post("/v1/usage?preview=true", json={"events": []})) == (422, "invalid")
