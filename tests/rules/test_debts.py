@@ -10,6 +10,8 @@ AT = datetime(2027, 2, 10, 10, tzinfo=UTC)
 NAMES = {
     "renewal/main/2027-02-10T10:00:00Z": Debt.renewal("main", AT),
     "closing/main/2027-02-10T10:00:00Z": Debt.closing("main", AT),
+    "closing/main/2027-02-10T10:00:00Z/2": Debt.closing_at_once("main", AT, 2),
+    "usage/main/2027-02-10T10:00:00Z": Debt.usage("main", AT),
     "purchase/acme/5f0c2e": Debt(DebtKind.PURCHASE, "acme", "5f0c2e"),
     "service/acme/visit.7": Debt(DebtKind.SERVICE, "acme", "visit.7"),
     "consolidated/acme/INV-000041": Debt(DebtKind.CONSOLIDATED, "acme", "INV-000041"),

@@ -40,7 +40,7 @@ def test_every_cycle_of_the_client_has_a_length():
         (PerUnit(each=usd("12")), 0, "0.00", "0 × 12.00"),
         (PerUnit(each=usd("12")), 3, "36.00", "3 × 12.00"),
         (PerUnit(each=usd("0.01")), Decimal("2.5"), "0.03", "2.5 × 0.01"),
-        (PER_CALL, 1247, "2.49", "1247 × 0.002"),
+        (PER_CALL, 1247, "2.49", "1,247 × 0.002"),
         (PER_CALL, Decimal("2.499999"), "0.00", "2.499999 × 0.002"),
     ],
 )
