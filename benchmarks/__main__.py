@@ -1,13 +1,14 @@
-"""`make bench`: the 1st of the month, beside the engine's own limit and the plain design. See docs/performance.md."""
+"""`make bench`: renewals, large books and usage events, each beside a baseline. See docs/performance.md."""
 
 import argparse
 import asyncio
 import os
 import platform
-from collections.abc import Callable
+import shutil
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from pathlib import Path
-from statistics import quantiles
+from statistics import median, quantiles
 from tempfile import TemporaryDirectory
 
 from adapters.logs import configure_logging
@@ -18,6 +19,8 @@ from benchmarks.crowds import CROWDS, MONTHLY
 from benchmarks.history import history_lengths
 from benchmarks.large_account import SMALL, command_times
 from benchmarks.rig import Rig, Run
+from benchmarks.usage_run import BYTES_PER_EVENT, SMALL_MONTH, intake, month_times
+from duebook.commands import MAX_BATCH
 from runtime.temporal_server import TemporalServer
 from tests.servers.postgres import PostgresServer
 
@@ -89,23 +92,84 @@ async def accounts(rig: Rig, size: int) -> list[bool]:
     return met
 
 
-async def main() -> int:
+def report_load() -> None:
+    print(f"    Load average: {os.getloadavg()[0]:.1f}", flush=True)
+
+
+async def events(rig: Rig, batches: int, stored: int) -> list[bool]:
+    if (free := shutil.disk_usage(rig.folder).free) < stored * BYTES_PER_EVENT:
+        raise SystemExit(f"{free // 2**20:,} MB of free disk is too little for {stored:,} events; lower --stored.")
+    bare, empty, full = runs = intake(rig, batches, stored)
+    for name, run in zip(("Bare route", "Duebook", f"With {stored:,} stored"), runs, strict=True):
+        cpu = ", ".join(f"{who} {cost * 1000:.1f}" for who, cost in run.cpu.items())
+        print(f"{name}: {run.size:,} events, {run.rate:,.0f}/s; CPU µs each: {cpu}")
+    report_load()
+    return [
+        judge("Events a second, to the bare route", empty.rate / bare.rate, least=0.5),
+        judge(f"With {stored:,} stored, to none", full.rate / empty.rate, least=0.7),
+    ]
+
+
+async def month(rig: Rig, size: int) -> list[bool]:
+    times = month_times(rig, size)
+    for (action, count), (few, many) in times.items():
+        print(f"{action} a month of {SMALL_MONTH:,} and {size:,} events, `{count}`: {few:.1f} and {many:.1f} ms")
+    report_load()
+    worst = max(many / few for (_, count), (few, many) in times.items() if count != "unique")
+    return [judge("The worst of those ratios, without `unique`", worst, most=3)]
+
+
+async def mixed(rig: Rig, size: int, rate: int) -> list[bool]:
+    report("Metered renewals", await billing_run(rig, Shape(size, usage=0)))
+    report_load()
+    run = report(f"With {rate:,} events a second", await billing_run(rig, Shape(size, usage=rate)))
+    waits, reached = run.usage_waits, len(run.usage_waits) * MAX_BATCH / run.seconds
+    print(f"    {reached:,.0f} events a second; a batch took {median(waits):.2f} s, and at most {max(waits):.2f} s")
+    report_load()
+    return []
+
+
+PARTS: dict[Callable[..., Awaitable[list[bool]]], Callable[[argparse.Namespace], list[int]]] = {
+    accounts: lambda options: [options.crowd],
+    rates: lambda options: [options.size],
+    scale: lambda options: [options.size // 2],
+    history: lambda options: [options.years],
+    events: lambda options: [options.batches, options.stored],
+    month: lambda options: [options.in_month],
+    mixed: lambda options: [options.size // 4, options.event_rate],
+}
+"""Each with its sizes."""
+WITH_FSYNC = (events, month, mixed)
+
+
+def read_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["rates", "scale", "history", "accounts"], help="run only this part")
-    parser.add_argument("--size", type=int, default=2000, help="renewals due at once; `scale` takes half of it")
+    parser.add_argument("part", nargs="?", choices=[part.__name__ for part in PARTS], help="run only this part")
+    parser.add_argument("--size", type=int, default=2000, help="renewals due at once; `scale` takes half, `mixed` a quarter")
     parser.add_argument("--years", type=int, default=50, help="how long `history` lives")
     parser.add_argument("--crowd", type=int, default=5000, help="how many of a thing the large account has")
+    parser.add_argument("--batches", type=int, default=300, help="batches that `events` sends to each server")
+    parser.add_argument("--stored", type=int, default=10_000_000, help="events in the large books of `events`")
+    parser.add_argument("--in-month", type=int, default=1_000_000, help="events of each meter in the large `month`")
+    parser.add_argument("--event-rate", type=int, default=2000, help="events a second during `mixed`")
     options = parser.parse_args()
+    if min(options.batches, options.stored, options.in_month, options.event_rate) < 1:
+        parser.error("--batches, --stored, --in-month and --event-rate are at least 1")
     if options.crowd < SMALL:
         parser.error(f"--crowd is at least {SMALL}")
+    return options
+
+
+async def main() -> int:
+    options = read_options()
     configure_logging("warning")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
-    with TemporaryDirectory() as folder, TemporalServer(Settings()) as temporal, PostgresServer() as postgres:
-        rig, met = Rig(temporal, postgres, Path(folder)), []
-        sizes = {accounts: options.crowd, rates: options.size, scale: options.size // 2, history: options.years}
-        for part, size in sizes.items():
+    met = []
+    with TemporaryDirectory() as folder, TemporalServer(Settings()) as temporal:
+        for part, sizes in PARTS.items():
             if options.part in (None, part.__name__):
-                met += await part(rig, size)
+                with PostgresServer(durable=part in WITH_FSYNC) as postgres:
+                    met += await part(Rig(temporal, postgres, Path(folder)), *sizes(options))
     return 0 if all(met) else 1
 
 

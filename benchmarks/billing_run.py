@@ -1,7 +1,9 @@
 """A batch of Duebook's renewals that fall due in one second, while overdue customers update their payment."""
 
 import asyncio
+import random
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -13,9 +15,11 @@ from activities.waking import wake
 from adapters.settings import Settings
 from benchmarks.padding import pad
 from benchmarks.rig import Rig, Run, after, each, measure, until
+from benchmarks.usage_books import write_policy
+from benchmarks.usage_sender import SERVE, Sender, batch_for, sending_to
 from billing.resources import Resources
 from duebook.client import Client
-from duebook.commands import PaymentUpdated, Subscribe
+from duebook.commands import MAX_BATCH, PaymentUpdated, Subscribe
 from duebook.fields import Method
 from models.database import Database
 from models.schema import migrate
@@ -36,10 +40,13 @@ class Shape:
     """Further subscriptions, with eleven events each."""
     running: int = 0
     """How many of those have a running workflow."""
+    usage: int | None = None
+    """Events a second for the subscriptions that renew. With any number, they all have a metered plan."""
 
 
 class Batch:
-    def __init__(self, resources: Resources, temporal: Temporal) -> None:
+    def __init__(self, resources: Resources, temporal: Temporal, plan: str | None) -> None:
+        self.plan = plan
         self.resources, self.temporal, self.client = resources, temporal, Client(temporal)
 
     def ask(self, query: str, **values: Any) -> Any:
@@ -57,7 +64,8 @@ class Batch:
 
         async def one(name: str) -> None:
             who = {"subscription": name, "account": name, "email": "ada@example.com", "seats": {"meetings": 3}}
-            await self.client.send(Subscribe(**who, method=Method(id="visa", token=token), paid_until=due or after(15)))
+            method = Method(id="visa", token=token)
+            await self.client.send(Subscribe(**who, plan=self.plan, method=method, paid_until=due or after(15)))
 
         await each(one, names)
 
@@ -106,26 +114,40 @@ class Batch:
                 rescues.create_task(one(f"late-{n}"))
 
 
+async def _send_usage(sender: Sender, shape: Shape, run: Run, due: datetime, over: asyncio.Event) -> None:
+    """On a fixed schedule, which a late batch does not move."""
+    names = ["due", *(f"due.{n}" for n in range(1, shape.due))]
+    while shape.usage:
+        await asyncio.sleep(due.timestamp() + len(run.usage_waits) * MAX_BATCH / shape.usage - time.time())
+        if over.is_set():
+            return
+        run.usage_waits.append(await asyncio.to_thread(sender.post, batch_for(random.sample(names, len(names)))))
+
+
 async def billing_run(rig: Rig, shape: Shape) -> Run:
     temporal, url = await rig.namespace(), rig.postgres.new_database()
     home = rig.folder / temporal.namespace
     settings = {"DUEBOOK_DATABASE_URL": url, "DUEBOOK_HOME": str(home), "DUEBOOK_SANDBOX_LATENCY": str(shape.latency)}
+    config = None if shape.usage is None else write_policy(home)
+    settings |= {"DUEBOOK_CONFIG": str(config)} if config else {}
     migrate(Database(url))
     with (
-        Resources(Settings(database_url=url, home=home)) as resources,
+        Resources(Settings(database_url=url, home=home, config=config)) as resources,
         rig.worker("worker", temporal, **settings) as worker,
+        sending_to(SERVE, resources.settings) if shape.usage else nullcontext() as sender,
     ):
-        batch, run, over = Batch(resources, temporal), Run(shape.due), asyncio.Event()
+        batch, run, over = Batch(resources, temporal, "sum" if config else None), Run(shape.due), asyncio.Event()
         due = await batch.prepare(shape)
         since = batch.ask("SELECT max(position) FROM events")
         rescuing = asyncio.create_task(batch.rescue(run, due, shape.rescues, over))
+        sending = [asyncio.create_task(_send_usage(sender, shape, run, due, over))] if sender else []
 
         async def all_mailed() -> bool:
             return bool(batch.ask(_RECEIPTS, since=since) == shape.due)
 
         await measure(run, worker, due, all_mailed)
         over.set()
-        await rescuing
+        await asyncio.gather(rescuing, *sending)
         charges = [each for each in resources.sandbox.list_since(due) if str(each.account).startswith("due")]
         if len({each.account for each in charges}) != len(charges) or len(charges) != shape.due:
             raise SystemExit(f"The gateway shows {len(charges)} charges for {shape.due} renewals.")

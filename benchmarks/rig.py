@@ -36,6 +36,8 @@ class Run:
     """The peak resident memory of the worker and its PDF processes."""
     last_charge: float = 0
     rescues: list[float] = field(default_factory=list)
+    usage_waits: list[float] = field(default_factory=list)
+    """The seconds that each batch of usage events took meanwhile."""
 
     @property
     def rate(self) -> float:

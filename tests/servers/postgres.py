@@ -46,8 +46,10 @@ def find_programs() -> Path:
 class PostgresServer:
     """`with PostgresServer() as server: url = server.new_database()`. The data outlives `kill` but not `stop`."""
 
-    def __init__(self):
+    def __init__(self, *, durable=False):
+        """A `durable` server waits for the disk, as PostgreSQL does by default."""
         self.port = None
+        self._settings = SETTINGS | ({"fsync": "on", "full_page_writes": "on"} if durable else {})
         self._programs = find_programs()
         self._folder = None
         self._child = None
@@ -132,7 +134,7 @@ class PostgresServer:
         self._run("initdb", *options, self._folder / "data", cwd=self._folder, **self._owner)
 
     def _came_up_on(self, port):
-        settings = [f"--{name}={value}" for name, value in {**SETTINGS, "port": port}.items()]
+        settings = [f"--{name}={value}" for name, value in {**self._settings, "port": port}.items()]
         command = [self._programs / "postgres", "-D", self._folder / "data", *settings]
         log = self._folder / "log"
         as_owner = {"cwd": self._folder, "env": _environment(), **self._owner}
