@@ -81,14 +81,14 @@ def fill(resources: Resources, start: datetime, days: int, each: int, *, keep_ev
         run("SET LOCAL maintenance_work_mem = '512MB'; SET LOCAL work_mem = '64MB'")
         # Building an index takes a small part of the time that growing it does.
         indexes = run(_INDEXES).all()
-        run("ALTER TABLE usage_events DROP CONSTRAINT usage_events_pkey; DROP INDEX ix_usage_events_used_at")
+        run("ALTER TABLE usage_events DROP CONSTRAINT pk_usage_events; DROP INDEX ix_usage_events_used_at")
         for statement in (_EVENTS, _TALLIES, _VALUES):
             database.execute(text(statement), values)
         if not keep_events:
             run("TRUNCATE usage_events")
         for _, definition in indexes:
             run(definition)
-        run("ALTER TABLE usage_events ADD PRIMARY KEY USING INDEX usage_events_pkey")
+        run("ALTER TABLE usage_events ADD PRIMARY KEY USING INDEX pk_usage_events")
     with resources.db.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as database:
         database.exec_driver_sql("VACUUM ANALYZE")  # As autovacuum would have, over those days.
         database.exec_driver_sql("CHECKPOINT")
