@@ -145,7 +145,9 @@ WITH_FSYNC = (events, month, mixed)
 def read_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("part", nargs="?", choices=[part.__name__ for part in PARTS], help="run only this part")
-    parser.add_argument("--size", type=int, default=2000, help="renewals due at once; `scale` takes half, `mixed` a quarter")
+    parser.add_argument(
+        "--size", type=int, default=2000, help="renewals due at once; `scale` takes half, `mixed` a quarter"
+    )
     parser.add_argument("--years", type=int, default=50, help="how long `history` lives")
     parser.add_argument("--crowd", type=int, default=5000, help="how many of a thing the large account has")
     parser.add_argument("--batches", type=int, default=300, help="batches that `events` sends to each server")

@@ -67,7 +67,9 @@ def _mid_month(rig: Rig, events: int) -> Iterator[Resources]:
     with metered_books(rig, began, ("sum",)) as resources:
         with resources.db.engine.begin() as database:
             pad(database, "sum", subscriptions=len(SUBSCRIPTIONS) - 1, events=0)
-            database.exec_driver_sql(f"UPDATE accounts SET clock = NULL; {_OWN_ANCHORS}")
+            database.exec_driver_sql(
+                f"UPDATE accounts SET clock = NULL; UPDATE wakeups SET clock = NULL; DELETE FROM clocks; {_OWN_ANCHORS}"
+            )
         fill(resources, began, DAYS, max(events // len(SUBSCRIPTIONS), DAYS), keep_events=bool(events))
         yield resources
 

@@ -17,7 +17,6 @@ import psutil
 from adapters.settings import Settings
 from benchmarks.rig import PATIENCE
 from duebook.commands import MAX_BATCH
-from duebook.fields import rfc3339
 
 KEY = "a-key-for-the-benchmark"
 SERVE, BARE = ("starter", "serve", "--port", "0"), ("benchmarks.bare_route",)
@@ -26,9 +25,17 @@ SERVE, BARE = ("starter", "serve", "--port", "0"), ("benchmarks.bare_route",)
 def batch_for(subscriptions: Sequence[str]) -> bytes:
     """A full batch that goes round the subscriptions in a random order. Random ids are an index's hardest case."""
     names = [subscriptions[n % len(subscriptions)] for n in random.sample(range(MAX_BATCH), MAX_BATCH)]
-    alike = {"meter": "sum", "used_at": rfc3339(datetime.now(UTC))}
-    events = [{"subscription": name, "id": os.urandom(16).hex(), "quantity": random.randint(1, 9)} for name in names]
-    return json.dumps({"events": [event | alike for event in events]}).encode()
+    events = [
+        {
+            "subscription": name,
+            "id": os.urandom(16).hex(),
+            "meter": "sum",
+            "quantity": random.randint(1, 9),
+            "used_at": datetime.now(UTC).isoformat(),
+        }
+        for name in names
+    ]
+    return json.dumps({"events": events}).encode()
 
 
 @dataclass

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
-from sqlalchemy import Index, String, delete, func
+from sqlalchemy import Double, Index, String, delete, func
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from models.columns import big, huge
@@ -51,6 +51,10 @@ class UsageTally(SQLModel, table=True):
     highest: int = huge()
     latest: int = huge()
     latest_at: int = big()
+    room: float = Field(0, sa_type=Double, sa_column_kwargs={"server_default": "0"})
+    """How much more it may count before an alert could be due. Only one tally of a meter's month has any."""
+    room_for: str = Field("", sa_column_kwargs={"server_default": ""})
+    """The allowance and the percents that `room` was worked out for."""
 
 
 class UsageValue(SQLModel, table=True):

@@ -1,39 +1,44 @@
-"""Telling administrators that a month's count has reached a share of its allowance."""
+"""Telling administrators that a month's count has reached a share of its allowance.
+
+Adding up a month for each batch would be its largest cost. So a check leaves the distance to the next alert on the
+tally that is being added to, as its `room`, and the month is added up again only when a tally has none.
+"""
+
+from collections.abc import Iterable
 
 from billing.notices.notify import notify
 from billing.transaction import Transaction
 from billing.usage.month import this_month
-from billing.usage.tallies import Slot
+from billing.usage.tallies import Added
 from duebook.events import EventType
 from models.accounts import Account
 from models.subscriptions import Subscription
 from models.usage import UsageAlertSent, seconds
-from models.usage_batches import near_alert
+from models.usage_batches import give_room, room_to_alert
 from rules.notices import Facts, UsageAlert
 from rules.usage import PLACES, alert_due
 
 
-class Alerts:
-    """Collects the meters that a batch has added to, and alerts for those that have reached a share."""
-
-    def __init__(self, tx: Transaction) -> None:
-        self._tx, self._percents = tx, tx.policy.notices.usage_at
-        self._months: dict[tuple[str, int, str], tuple[int, int]] = {}
-
-    def note(self, serial: str, slot: Slot, meter: str, quantity: int) -> None:
-        """For an event of the present month."""
-        counting, included = slot.meters.get(meter, (None, 0))
-        if not (included and self._percents):
-            return
-        if counting in ("sum", "unique"):
-            self._months[serial, slot.month, meter] = included, int(counting == "unique")
-        elif alert_due(quantity, included * 10**PLACES, self._percents, sent=0):
-            self._months[serial, slot.month, meter] = included, 2
-
-    def send(self) -> None:
-        if months := [(*key, *how) for key, how in self._months.items()]:
-            for serial, _, meter in near_alert(self._tx.session, months, self._percents):
-                _alert_if_due(self._tx, self._tx.row(Subscription, serial), meter)
+def send_alerts(tx: Transaction, added: Iterable[Added]) -> None:
+    """For additions to the present month. Its latest tally among them gets the room that is left."""
+    percents, months, starts = tx.policy.notices.usage_at, {}, {}
+    for each in sorted(added, key=lambda each: each.slot.start):
+        counting, included = each.slot.meters.get(each.meter, (None, 0))
+        if counting in ("sum", "unique") or not included:
+            way = int(counting == "unique")
+        elif alert_due(each.highest, included * 10**PLACES, percents, sent=0):
+            way = 2
+        else:
+            continue
+        key = each.serial, each.slot.month, each.meter
+        months[key], starts[key] = (*key, included, way), each.slot.start
+    if not months:
+        return
+    rooms = room_to_alert(tx.session, list(months.values()), percents)
+    give_room(tx.session, [(*key, starts[key], room) for key, room in rooms.items()])
+    for (serial, _, meter), room in rooms.items():
+        if room <= 0:
+            _alert_if_due(tx, tx.row(Subscription, serial), meter)
 
 
 def _alert_if_due(tx: Transaction, subscription: Subscription, meter: str) -> None:

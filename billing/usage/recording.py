@@ -4,17 +4,18 @@ A batch locks its subscriptions' rows and no account. Whatever invoices usage ta
 every event is either in what that read, or arrives after it and is late.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 from pydantic import ValidationError
 
 from billing.lookups import named_subscription
 from billing.resources import Resources
 from billing.transaction import Transaction, real_now, writing
-from billing.usage.alerts import Alerts
+from billing.usage.alerts import send_alerts
+from billing.usage.sent_events import SentEvent, read_events, sent_as
 from billing.usage.tallies import Slot, Tallies, count_without, counting_of, slot_at
-from duebook.commands import MAX_BATCH, RecordUsage, VoidUsage, parse_command
+from duebook.commands import MAX_BATCH, RecordUsage, VoidUsage
 from duebook.errors import Code, Refused
 from duebook.events import EventType
 from duebook.fields import MAX_USAGE
@@ -31,15 +32,10 @@ from rules.usage import PLACES, quantity_of
 
 _BACK, _AHEAD = int(LATEST_EVENT.total_seconds()), int(EARLIEST_EVENT.total_seconds())
 _RUNNING = frozenset(status.value for status in Status if status.running)
-
-
-class _Placed(NamedTuple):
-    """An event that is stored unless its id is known."""
-
-    row: EventRow
-    serial: str
-    slot: Slot
-    unique: bool
+_ONE = 10**PLACES
+_Placed = tuple[EventRow, str, Slot, int, bool]
+"""An event that is stored unless its id is known: its row, its subscription's serial, its slot, its quantity in
+millionths, and whether its meter counts unique values. A batch makes many, and a plain tuple is the cheapest."""
 
 
 def events_in(batch: object) -> list[object]:
@@ -53,56 +49,41 @@ def record_batch(resources: Resources, events: Sequence[object], *, owner: str =
     """Each event is `record_usage` as plain JSON. The workflow `owner`, or else the Schedule, mails the alerts."""
     if len(events) > MAX_BATCH:
         raise Refused(Code.INVALID, f"events: expected at most {MAX_BATCH:,} in one batch.", about="events")
-    commands, refused = {}, {}
-    for index, fields in enumerate(events):
-        try:
-            commands[index] = _read(fields)
-        except Refused as why:
-            refused[index] = why
+    sent, refused = read_events(events)
     with writing(resources, owner, RecordUsage.do) as tx:
-        accepted, unstored = _record(tx, commands)
+        accepted, unstored = _record(tx, sent)
     refused |= unstored
     faults = (RefusedEvent(index=n, code=why.code.value, message=why.message) for n, why in sorted(refused.items()))
     return UsageAnswer(accepted=accepted, repeated=len(events) - accepted - len(refused), refused=tuple(faults))
 
 
-def _read(fields: object) -> RecordUsage:
-    command = parse_command(RecordUsage.do, fields)
-    assert isinstance(command, RecordUsage)
-    if command.by:
-        raise Refused(Code.SELLER_ONLY, f"Only the seller may send {command.do}.")
-    if command.expect:
-        raise Refused(Code.INVALID, "expect: a batch does not check it, so send this event by itself.", about="expect")
-    return command
-
-
 def record_usage(tx: Transaction, command: RecordUsage) -> None:
-    if refused := _record(tx, {0: command})[1]:
+    if refused := _record(tx, {0: sent_as(command)})[1]:
         raise refused[0]
 
 
-def _record(tx: Transaction, commands: Mapping[int, RecordUsage]) -> tuple[int, dict[int, Refused]]:
+def _record(tx: Transaction, events: Mapping[int, SentEvent]) -> tuple[int, dict[int, Refused]]:
     """Returns how many were stored, and the refusals by index. The others are repeats."""
-    live = lock_metered(tx.session, {command.subscription for command in commands.values()})
+    live = lock_metered(tx.session, {event["subscription"] for event in events.values()})
     clocks = {each.clock for each in live.values()}
     now = {clock: seconds(tx.row(Clock, clock).now if clock else real_now()) for clock in clocks}
     placed: dict[tuple[str, str], tuple[int, _Placed]] = {}
     refused: dict[int, Refused] = {}
-    for (index, command), arrival in zip(commands.items(), ticks(len(commands)), strict=True):
+    for (index, event), arrival in zip(events.items(), ticks(len(events)), strict=True):
         try:
-            if (subscription := live.get(command.subscription)) is None or subscription.state not in _RUNNING:
-                raise _not_running(tx, command.subscription)
-            event = _place(tx, command, subscription, now[subscription.clock], arrival)
-            placed.setdefault((command.subscription, command.id), (index, event))
+            if (subscription := live.get(event["subscription"])) is None or subscription.state not in _RUNNING:
+                raise _not_running(tx, event["subscription"])
+            each = _place(tx, event, subscription, now[subscription.clock], arrival)
+            placed.setdefault((event["subscription"], event["id"]), (index, each))
         except Refused as why:
             refused[index] = why
     new = dict(placed.values())
-    if len(added := add_events(tx.session, [each.row for each in new.values()])) < len(commands):
+    if len(added := add_events(tx.session, [each[0] for each in new.values()])) < len(events):
         new = dict(sorted(placed[subscription, name] for subscription, name in added))
-        others = {n: each for n, each in commands.items() if n not in new}
-        stored = stored_events(tx.session, {(command.subscription, command.id) for command in others.values()})
+        others = {n: each for n, each in events.items() if n not in new}
+        stored = stored_events(tx.session, {(event["subscription"], event["id"]) for event in others.values()})
         _compare_repeats(others, stored, refused)
-    _count(tx, list(new.values()))
+    _count(tx, new.values())
     return len(new), refused
 
 
@@ -127,52 +108,51 @@ def _slot(subscription: Metered, used_at: int) -> Slot:
     return slot
 
 
-def _place(tx: Transaction, command: RecordUsage, subscription: Metered, now: int, arrival: int) -> _Placed:
-    used_at = seconds(command.used_at) if command.used_at else now
+def _place(tx: Transaction, event: SentEvent, subscription: Metered, now: int, arrival: int) -> _Placed:
+    meter, quantity, used_at, value = _content(event, now)
     if not now - _BACK <= used_at <= now + _AHEAD:
         raise Refused(Code.INVALID, "used_at: expected at most 35 days back and 5 minutes ahead.", about="used_at")
     slot = _slot(subscription, used_at)
-    counting = counting_of(command.meter, slot, tx.policy) or meter_named(command.meter, tx.policy).count
-    if counting == "unique" and command.value is None:
-        raise Refused(Code.INVALID, f"value: meter `{command.meter}` counts unique values.", about="value")
-    if command.quantity and command.quantity > slot.most.get(command.meter, MAX_USAGE):
-        limit = f"at most {slot.most[command.meter]:,}, since more would cost too much for an invoice"
+    unique = (counting_of(meter, slot, tx.policy) or meter_named(meter, tx.policy).count) == "unique"
+    if unique and value is None:
+        raise Refused(Code.INVALID, f"value: meter `{meter}` counts unique values.", about="value")
+    if quantity > slot.most.get(meter, MAX_USAGE) * _ONE:
+        limit = f"at most {slot.most[meter]:,}, since more would cost too much for an invoice"
         raise Refused(Code.INVALID, f"quantity: expected {limit}.", about="quantity")
-    content = command.meter, str(_millionths(command)), used_at, command.value
-    row = EventRow(subscription.id, command.id, subscription.generation, *content, now, arrival, slot.closings)
-    return _Placed(row, subscription.serial, slot, counting == "unique")
+    name, generation, closings = subscription.id, subscription.generation, slot.closings
+    row = EventRow(name, event["id"], generation, meter, str(quantity), used_at, value, now, arrival, closings)
+    return row, subscription.serial, slot, quantity, unique
 
 
-def _millionths(command: RecordUsage) -> int:
-    return 10**PLACES if command.quantity is None else int(command.quantity.scaleb(PLACES))
+def _content(event: SentEvent, undated: int) -> tuple[str, int, int, str | None]:
+    """Its meter, its quantity in millionths, its `used_at` and its value."""
+    quantity, used_at = event.get("quantity"), event.get("used_at")
+    millionths = _ONE if quantity is None else int(quantity * _ONE)
+    return event["meter"], millionths, seconds(used_at) if used_at else undated, event.get("value")
 
 
 def _compare_repeats(
-    commands: Mapping[int, RecordUsage], stored: Mapping[tuple[str, str], Any], refused: dict[int, Refused]
+    events: Mapping[int, SentEvent], stored: Mapping[tuple[str, str], Any], refused: dict[int, Refused]
 ) -> None:
     """An event that is stored stays accepted, even once it would be too old or its subscription has ended."""
-    for index, command in commands.items():
-        if (first := stored.get((command.subscription, command.id))) is None:
+    for index, event in events.items():
+        if (first := stored.get((event["subscription"], event["id"]))) is None:
             continue
-        used_at = seconds(command.used_at) if command.used_at else first.used_at
-        content = command.meter, _millionths(command), used_at, command.value
-        if content == (first.meter, int(first.quantity), first.used_at, first.value):
+        if _content(event, first.used_at) == (first.meter, int(first.quantity), first.used_at, first.value):
             refused.pop(index, None)
         else:
             refused[index] = Refused(Code.KEY_CONFLICT, "That id was already used for an event with other content.")
 
 
-def _count(tx: Transaction, events: Sequence[_Placed]) -> None:
-    tallies, alerts = Tallies(), Alerts(tx)
-    for row, serial, slot, unique in events:
-        quantity = int(row.quantity)
+def _count(tx: Transaction, events: Collection[_Placed]) -> None:
+    tallies = Tallies()
+    for row, serial, slot, quantity, unique in events:
         tallies.add(serial, slot, row.meter, quantity, row.used_at)
         if unique and row.value:
             tallies.add_value(serial, slot, row.meter, row.value)
-        if slot.month <= row.received_at < slot.month_end:
-            alerts.note(serial, slot, row.meter, quantity)
-    tallies.store(tx)
-    alerts.send()
+    if added := tallies.store(tx):
+        now = {serial: row.received_at for row, serial, *_ in events}
+        send_alerts(tx, [each for each in added if each.slot.month <= now[each.serial] < each.slot.month_end])
 
 
 def void_usage(tx: Transaction, command: VoidUsage) -> None:

@@ -1,5 +1,6 @@
 """Adding events to their tallies, and counting them again when an event is voided or a day is divided anew."""
 
+from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from rules.calendar import SECOND
 from rules.catalog import Counting
 from rules.metering import Metering
 from rules.policy import Policy
-from rules.usage import largest_quantity
+from rules.usage import PLACES, largest_quantity
 
 _DAY = 86_400
 
@@ -70,28 +71,53 @@ def counting_of(meter: str, slot: Slot, policy: Policy) -> Counting | None:
     return policy.meters[meter].count if meter in policy.meters else None
 
 
+@dataclass(slots=True)
+class Added:
+    """What some events add to one tally. Quantities are millionths."""
+
+    serial: str
+    slot: Slot
+    meter: str
+    events: int
+    total: int
+    highest: int
+    latest: int
+    latest_at: int
+
+    def row(self, percents: str) -> tuple[object, ...]:
+        counting, included = self.slot.meters.get(self.meter, (None, 0))
+        growth = self.events if counting == "unique" else self.total / 10**PLACES  # The most that its count can grow.
+        sums = self.events, str(self.total), str(self.highest), str(self.latest), self.latest_at
+        return self.serial, self.slot.start, self.meter, *sums, -growth, f"{included} {percents}"
+
+
 class Tallies:
     """Adds up events, which must come in order of arrival wherever their `used_at` is the same."""
 
     def __init__(self) -> None:
-        self._sums: dict[tuple[str, int, str], list[int]] = {}
+        self._added: dict[tuple[str, int, str], Added] = {}
         self._values: dict[tuple[str, int, str, str], int] = {}
 
     def add(self, serial: str, slot: Slot, meter: str, quantity: int, used_at: int) -> None:
-        if (sums := self._sums.get((serial, slot.start, meter))) is None:
-            self._sums[serial, slot.start, meter] = [1, quantity, quantity, quantity, used_at]
+        if (added := self._added.get(key := (serial, slot.start, meter))) is None:
+            self._added[key] = Added(serial, slot, meter, 1, quantity, quantity, quantity, used_at)
             return
-        sums[:3] = sums[0] + 1, sums[1] + quantity, max(sums[2], quantity)
-        if used_at >= sums[4]:
-            sums[3:] = quantity, used_at
+        added.events += 1
+        added.total += quantity
+        added.highest = max(added.highest, quantity)
+        if used_at >= added.latest_at:
+            added.latest, added.latest_at = quantity, used_at
 
     def add_value(self, serial: str, slot: Slot, meter: str, value: str) -> None:
         key = serial, slot.month, meter, value
         self._values[key] = min(self._values.get(key, slot.start), slot.start)
 
-    def store(self, tx: Transaction) -> None:
-        sums = [(*key, n, str(total), str(top), str(last), at) for key, (n, total, top, last, at) in self._sums.items()]
-        add_tallies(tx.session, sums, [(*key, start) for key, start in self._values.items()])
+    def store(self, tx: Transaction) -> list[Added]:
+        """Returns what was added to the meters for which an alert cannot be ruled out."""
+        percents, added = ",".join(map(str, tx.policy.notices.usage_at)), self._added.values()
+        values = [(*key, start) for key, start in self._values.items()]
+        full = add_tallies(tx.session, [each.row(percents) for each in added], values)
+        return [each for each in added if (each.serial, each.meter) in full] if full else []
 
 
 def follow_schedule(tx: Transaction, subscription: Subscription, old: BillingSchedule) -> None:

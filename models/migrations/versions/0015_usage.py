@@ -28,7 +28,9 @@ def upgrade() -> None:
         sa.Index("ix_usage_events_used_at", "subscription", "used_at"),
     )
     sums = {"events": big, "total": _HUGE, "highest": _HUGE, "latest": _HUGE, "latest_at": big}
-    _table("usage_tallies", {"subscription": text, "starts_at": big, "meter": text}, sums)
+    room: sa.Column[float] = sa.Column("room", sa.Double(), nullable=False, server_default="0")
+    room_for = sa.Column("room_for", text, nullable=False, server_default="")
+    _table("usage_tallies", {"subscription": text, "starts_at": big, "meter": text}, sums, room, room_for)
     _table("usage_values", month | {"value": text}, {"starts_at": big})
     _table("usage_alerts", month, {"percent": whole})
     charged = {"month_end": big, "late": flag, "events": big, "quantity": _HUGE, "minor": big}
