@@ -70,26 +70,35 @@ class Customers:
     async def _subscribe(self, client, name, lead):
         fields = {"account": name, "email": f"{name}@chaos.test", "method": {"id": "first", "token": self.cards[name]}}
         if self.cards[name] == "declined":
-            await self._send(client, "open_account", **fields)
-            await self._send(client, "add_method", account=name, method={"id": "second", "token": "ok"})
+            await send(client, "open_account", **fields)
+            await send(client, "add_method", account=name, method={"id": "second", "token": "ok"})
             fields = {"account": name}
-        while True:
-            due = rfc3339(datetime.fromtimestamp(-(-(time.time() + lead) // BURST_SECONDS) * BURST_SECONDS, UTC))
-            self.owed[name] = f"renewal/{name}/{due}"
-            try:
-                await self._send(
-                    client, "subscribe", **fields, subscription=name, seats={"meetings": 3}, paid_until=due
-                )
-                return
-            except Refused as refused:
-                if refused.code is not Code.INVALID or "paid_until" not in refused.message:
-                    raise
-                lead *= 2  # An outage outlasted it.
+        fields |= {"subscription": name, "seats": {"meetings": 3}}
 
-    async def _send(self, client, do, **fields):
-        command = parse_command(do, {**fields, "key": f"{do}-{fields.get('paid_until')}"})
-        while True:
-            try:
-                return await client.send(command)
-            except Unavailable:
-                await asyncio.sleep(1)
+        def paid_up(due):
+            self.owed[name] = f"renewal/{name}/{rfc3339(due)}"
+            return fields | {"paid_until": rfc3339(due)}
+
+        await subscribe_paid_up(client, paid_up, lead=lead)
+
+
+async def subscribe_paid_up(client, fields_for, *, lead):
+    """Chooses an instant about `lead` seconds ahead for `fields_for`, and returns the one that was accepted."""
+    while True:
+        due = datetime.fromtimestamp(-(-(time.time() + lead) // BURST_SECONDS) * BURST_SECONDS, UTC)
+        try:
+            await send(client, "subscribe", **fields_for(due))
+            return due
+        except Refused as refused:
+            if refused.code is not Code.INVALID or "paid_until" not in refused.message:
+                raise
+            lead *= 2  # An outage outlasted it.
+
+
+async def send(client, do, **fields):
+    command = parse_command(do, {**fields, "key": f"{do}-{fields.get('paid_until')}"})
+    while True:
+        try:
+            return await client.send(command)
+        except Unavailable:
+            await asyncio.sleep(1)

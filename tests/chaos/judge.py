@@ -9,8 +9,10 @@ from sqlmodel import col, select
 from backoffice.reconcile.audit import differences
 from models.accounts import Account
 from models.feed import EventRow
+from models.invoices import Invoice
 from models.subscriptions import Subscription
 from tests.chaos.customers import CREDITS, REFUND
+from tests.chaos.senders import is_metered
 
 EPOCH = datetime.fromtimestamp(0, UTC)
 OPENING_CREDITS = 25
@@ -23,8 +25,12 @@ class Verdict:
     faults: list
 
 
+def transfers(gateway, *, metered=False):
+    return [each for each in gateway.list_since(EPOCH) if is_metered(each.account) == metered]
+
+
 def renewals(gateway):
-    return [each for each in gateway.list_since(EPOCH) if each.kind == "charge" and each.debt.startswith("renewal/")]
+    return [each for each in transfers(gateway) if each.kind == "charge" and each.debt.startswith("renewal/")]
 
 
 def charged_twice(gateway):
@@ -41,12 +47,13 @@ def unannounced(resources, runs):
 
 
 def cancels(resources):
-    accepted = events(resources, "command.accepted")
+    accepted = (each for each in events(resources, "command.accepted") if not is_metered(each.account))
     return Counter(each.account for each in accepted if each.details["command"] == "cancel")
 
 
-def judge(resources, customers, terminated):
+def judge(resources, customers, senders, terminated):
     parts = [_renewals(resources, customers.owed), judge_signals(resources, customers), _mail(resources, customers)]
+    parts.append(judge_usage(resources, senders))
     silent = [f"no event tells of the terminated run {run}" for run in unannounced(resources, terminated)]
     listed = [f"reconcile: {each.kind} {each.of}: {each.message}" for each in differences(resources)]
     counts = {"terminated runs that no event tells of": len(silent), "differences that `reconcile` lists": len(listed)}
@@ -75,7 +82,7 @@ def judge_signals(resources, customers):
     """All money but the renewals must answer to a signal. A `cancel` moves none, so the books vouch for it."""
     sent, effects, faults = customers.signals, Counter(), []
     renewed = {each.reference for each in renewals(resources.sandbox)}
-    for each in resources.sandbox.list_since(EPOCH):
+    for each in transfers(resources.sandbox):
         if each.reference not in renewed:
             effects[
                 each.account, SIGNAL_BEHIND.get((each.kind, str(each.amount)), f"{each.kind} of {each.amount}")
@@ -99,11 +106,43 @@ def judge_signals(resources, customers):
     return Verdict(counts, faults)
 
 
+def judge_usage(resources, senders):
+    """Both the gateway's charges and the invoices must add up to the events that the senders were told are stored."""
+    charged, invoiced, kinds, answers = Counter(), Counter(), Counter(), senders.answers
+    for each in transfers(resources.sandbox, metered=True):
+        charged[each.account] += each.amount.amount
+    with resources.db.read() as session:
+        for invoice in session.exec(select(Invoice).where(col(Invoice.account).in_(senders.owed))):
+            invoiced[invoice.account] += invoice.content.bill.total.amount
+            kinds[invoice.kind] += 1
+            kinds["late"] += sum("late" in line.description for line in invoice.content.bill.lines)
+    wrong = [
+        f"usage of {account}: {owed} owed, {invoiced[account]} invoiced, {charged[account]} charged"
+        for account, owed in senders.owed.items()
+        if not owed == invoiced[account] == charged[account]
+    ]
+    faults = wrong + [f"a usage event was refused: {message}" for message in senders.refusals]
+    if answers["accepted"] > answers["events"]:
+        faults.append(f"{answers['events']} usage events were accepted {answers['accepted']} times")
+    counts = {
+        "usage events stored": answers["events"],
+        "usage events answered as repeats": answers["repeated"],
+        "batches of usage that got no answer, or a 503": answers["missing"],
+        "months of usage closed by a renewal": kinds["renewal"],
+        "months of usage closed by a usage invoice": kinds["usage"],
+        "lines for late usage": kinds["late"],
+        "accounts whose usage was billed wrongly": len(wrong),
+    }
+    return Verdict(counts, faults)
+
+
 def _mail(resources, customers):
     mailbox, sent = customers.mailbox, customers.signals
     faults, mails, gaps = [], defaultdict(list), []
     for series, command, renewal in (("INV", "buy_credits", 1), ("CN", "refund", 0)):
         wanted = {account: renewal + sent[account, command] for account in customers.owed}
+        if renewal:
+            wanted |= Counter(each.account for each in transfers(resources.sandbox, metered=True))
         for account, count in wanted.items():
             copies = [
                 copy for number in mailbox.numbers(account, series) for copy in mailbox.documents[account][number]

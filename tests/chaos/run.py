@@ -7,6 +7,7 @@ import tempfile
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from random import Random
 
 from sqlmodel import col, select
 
@@ -20,6 +21,7 @@ from tests.chaos.customers import Customers
 from tests.chaos.judge import cancels, charged_twice, events, judge, renewals, unannounced
 from tests.chaos.mailbox import Mailbox
 from tests.chaos.meddler import CANCEL, RESET, TERMINATE, Meddler
+from tests.chaos.senders import Senders, is_metered
 from tests.chaos.site import FREEZE, KILL, POSTGRES, SMTP, TEMPORAL, Site
 
 
@@ -31,6 +33,11 @@ class Plan:
     minutes: float = 30
     hurry: bool = False
     break_key: bool = False
+
+    @property
+    def metered(self):
+        """How many more subscriptions report usage."""
+        return 0 if self.break_key else max(4, self.renewals // 25)
 
     def blows(self, random):
         """Each with the number of charges after which it falls, so a faster machine is hit as often."""
@@ -47,6 +54,7 @@ class Storm:
         self.customers = Customers(self.plan.renewals, site.random, Mailbox(site.smtp.messages))
         self.blows = [] if self.plan.break_key else self.plan.blows(site.random)
         self.meddler = Meddler(client.temporal, site.random)
+        self.senders = Senders(self.plan.metered, Random(self.plan.seed))
 
     async def rage(self):
         """Until all is done, time is up, or the verdict is already certain."""
@@ -54,9 +62,11 @@ class Storm:
             async with asyncio.timeout(60 * self.plan.minutes), asyncio.TaskGroup() as tasks:
                 meddler = None if self.plan.break_key else self.meddler
                 arriving = tasks.create_task(self.customers.arrive(self.client, meddler))
-                while not (arriving.done() and self._all_is_done()):
+                sending = tasks.create_task(self.senders.run(self))
+                while not (arriving.done() and sending.done() and self._all_is_done()):
                     if charged_twice(self.resources.sandbox):
                         arriving.cancel()
+                        sending.cancel()
                         return
                     self.site.mend()
                     charged = len(renewals(self.resources.sandbox))
@@ -78,15 +88,18 @@ class Storm:
             async with self.meddler.temporal_is_up:
                 await asyncio.to_thread(self.site.strike, kind)
         else:
+            self.senders.kills_due += kind == KILL  # `serve` goes down with each worker.
             await asyncio.to_thread(self.site.strike, kind)
 
     def _all_is_done(self):
         site, documents = self.site, self.customers.mailbox.documents
-        effects = sum(map(len, documents.values())) + cancels(self.resources).total()
+        mailed = sum(len(numbers) for account, numbers in documents.items() if not is_metered(account))
+        effects = mailed + cancels(self.resources).total()
         return (
             not (self.blows or site.frozen or unannounced(self.resources, self.meddler.terminated))
             and effects >= self.plan.renewals + self.customers.signals.total()
             and not site.count(InterruptedRun, ~col(InterruptedRun.recovered))
+            and not site.count(Round, Round.state == "open")
             and not site.count(Notice, col(Notice.try_at).is_not(None))
         )
 
@@ -105,7 +118,7 @@ def run(plan):
     with ExitStack() as stack:
         site = Site(plan, folder, stack)
         storm = asyncio.run(bill(site))
-        verdict = judge(site.resources, storm.customers, storm.meddler.terminated)
+        verdict = judge(site.resources, storm.customers, storm.senders, storm.meddler.terminated)
         interruptions = events(site.resources, "workflow.interrupted")
         verdict.counts |= {
             **site.struck,

@@ -1,6 +1,7 @@
 """The servers and workers of one run, and the blows that fall on them."""
 
 import os
+import secrets
 import signal
 import sys
 import time
@@ -14,14 +15,16 @@ from adapters.settings import Settings
 from billing.resources import Resources
 from models.database import IDLE_SECONDS
 from models.outbox import Notice
-from runtime.processes import Child
+from runtime.processes import LOOPBACK, Child, free_port
 from runtime.temporal_server import TemporalServer
+from tests.chaos.senders import CATALOGUE
 from tests.chaos.worker import SHORT_WAITS
 from tests.runtime.processes import ROOT
 from tests.servers.postgres import PostgresServer
 from tests.servers.smtp import SmtpServer
 
 KILL = "workers killed with SIGKILL"
+SERVE = "times that `serve` was killed with SIGKILL"
 FREEZE = "workers frozen with SIGSTOP"
 MID_WRITE = "of them in the middle of a write"
 TEMPORAL = "times that Temporal was killed"
@@ -40,7 +43,12 @@ class Site:
         self.temporal = stack.enter_context(TemporalServer(Settings(), data=folder / "temporal"))
         self.smtp = stack.enter_context(SmtpServer())
         url = self.postgres.new_books()
+        self.port, key = free_port(), secrets.token_urlsafe(32)
+        self.api = {"base_url": f"http://{LOOPBACK}:{self.port}", "headers": {"Authorization": f"Bearer {key}"}}
+        (folder / "billing.toml").write_text(CATALOGUE)
         environment = {
+            "DUEBOOK_CONFIG": str(folder / "billing.toml"),
+            "DUEBOOK_API_KEYS": key,
             "DUEBOOK_HOME": str(folder),
             "DUEBOOK_DATABASE_URL": url,
             "DUEBOOK_SMTP_URL": self.smtp.url,
@@ -57,6 +65,18 @@ class Site:
         self.struck, self.frozen = Counter(), {}
         stack.callback(lambda: [worker.end(signal.SIGKILL) for worker in self.workers])
         self.workers += [self.start_worker() for _ in range(plan.workers)]
+        if plan.metered:
+            self.serve = self.start_serve()
+            stack.callback(lambda: self.serve.end(signal.SIGKILL))
+
+    def start_serve(self):
+        program = [sys.executable, "-m", "starter", "serve", "--port", str(self.port)]
+        return Child(program, log=self.folder / f"serve-{self.struck[SERVE]}.log", cwd=ROOT)
+
+    def kill_serve(self):
+        self.serve.end(signal.SIGKILL)
+        self.struck[SERVE] += 1
+        self.serve = self.start_serve()
 
     def start_worker(self):
         flags = ["--hurry"] * self.plan.hurry + ["--break-key"] * self.plan.break_key
