@@ -15,6 +15,7 @@ from models.invoices import LAST_PAYMENT, Invoice
 from models.payments import Round
 from models.subscriptions import Seat, Subscription
 from rules.grants import Grants
+from tests.billing.usage_invariants import check_usage
 
 NEXT_STATUS = {
     None: {"trialing", "active", "cancelled"},
@@ -35,6 +36,7 @@ def check_books(billing):
     _invoices_are_paid_once(billing, events)
     _balances_are_what_invoices_left(billing, events)
     _discounts_start_and_end(billing, events, feed)
+    check_usage(billing, feed)
     _periods_tile(billing)
     _statuses_follow_the_rules(billing, events)
     _rounds_keep_to_the_window(billing)
@@ -163,7 +165,8 @@ def _holds_stop_timers(feed):
         elif event["type"] == "billing.released":
             held.discard(event.get("account"))
         elif held & {None, event.get("account")}:
-            assert event.get("kind") not in ("renewal", "closing"), event
+            ended_at_once = event.get("cause") in ("cancel", "delete_account", "refund_renewal")
+            assert event.get("kind") not in ("renewal", "usage", "closing") or ended_at_once, event
             assert event.get("status") not in ("suspended", "permanently_suspended", "paused"), event
 
 

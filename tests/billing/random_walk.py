@@ -6,6 +6,7 @@ from random import Random
 
 from sqlmodel import col, select
 
+from billing.usage.recording import record_batch
 from duebook.errors import Refused
 from models.accounts import Method
 from models.invoices import Invoice
@@ -18,6 +19,12 @@ ACCOUNTS = ("ash", "birch")
 SUBSCRIPTIONS = {"ash": "ash", "ash-2": "ash", "birch": "birch"}
 METHODS = ("visa", "amex")
 PLANS = ("free", "basic", "twin", "pro", "team", "max")
+USAGE_PRICES = {"calls": {"USD": "1.00"}, "users": {"USD": {"included": 2, "each": "0.30"}}}
+METERS = {
+    "meters": {"calls": {"name": "Calls"}, "users": {"name": "Users", "count": "unique"}},
+    "plans": {name: {"usage": USAGE_PRICES} for name in PLANS},
+}
+"""A call costs the same on every plan, so what is billed for calls can be checked without Duebook's months."""
 COUPONS = tuple(PRICE_PAGE["coupons"])
 BEHAVIOURS = ("ok", "ok", "ok", "declined", "declined", "declined", "stolen", "lost_reply", "pending", "down")
 WAITS = [timedelta(minutes=minutes) for minutes in (2, 7, 200, 900, 1440, 4000, 11_000, 30_000, 45_000)]
@@ -27,7 +34,7 @@ class RandomWalk:
     def __init__(self, billing, seed):
         self.billing, self.random = billing, Random(seed)
         self.pick = self.random.choice
-        self.trail = []
+        self.trail, self.used = [], []
 
     def begin(self):
         for account in ACCOUNTS:
@@ -39,7 +46,7 @@ class RandomWalk:
 
     def step(self):
         moves = [self.wait, self.steer, self.to_subscription, self.to_account, self.on_invoice, self.control]
-        self.random.choices([*moves, self.on_price_page], [5, 3, 5, 5, 3, 2, 4])[0]()
+        self.random.choices([*moves, self.on_price_page, self.use], [5, 3, 5, 5, 3, 2, 4, 4])[0]()
 
     def send(self, do, **fields):
         self.trail.append((str(self.billing.clock.now), do, fields))
@@ -97,6 +104,20 @@ class RandomWalk:
         )
         self.send(do, subscription=name, **fields)
 
+    def use(self):
+        """A batch for every subscription, with a repeat, or else a void."""
+        if self.used and self.random.random() < 0.25:
+            event = self.pick(self.used[-12:])
+            self.send("void_usage", subscription=event["subscription"], id=event["id"], **WHY)
+            return
+        for name in [*SUBSCRIPTIONS] * 3:
+            at = self.billing.clock.now + self.pick([timedelta(), timedelta(minutes=4), -self.pick(WAITS)])
+            event = {"subscription": name, "id": str(len(self.used)), "used_at": at.isoformat()}
+            counted = {"meter": self.pick(["calls", "calls", "users"]), "quantity": self.random.randrange(1, 50)}
+            self.used.append(event | counted | {"value": self.pick("uvwx")})
+        batch = [*self.used[-9:], self.pick(self.used)]
+        self.trail.append((str(self.billing.clock.now), batch, record_batch(self.billing.resources, batch)))
+
     def to_subscription(self):
         name, product = self.pick(list(SUBSCRIPTIONS)), self.pick(["meetings", "meetings", "live"])
         cycle = self.pick(["monthly", "monthly", "monthly", "annual"])
@@ -109,7 +130,7 @@ class RandomWalk:
                 ("set_seats", {"seats": {"meetings": 0, "live": 0}}),
                 ("change_cycle", {"cycle": cycle}),
                 ("assign_seat", {"product": product, "user": self.pick("uvw")}),
-                ("cancel", {}),
+                ("cancel", {"now": self.pick([True, False, False])}),
                 ("uncancel", {}),
                 ("refund_renewal", {}),
                 ("payment_updated", {"method": self.any_method()}),

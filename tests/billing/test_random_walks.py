@@ -7,9 +7,10 @@ import pytest
 from adapters.policy_file import load_policy
 from adapters.settings import Settings
 from billing.resources import Resources
+from rules.policy import overlay
 from tests.billing.invariants import check_books
 from tests.billing.price_page import PRICE_PAGE
-from tests.billing.random_walk import RandomWalk
+from tests.billing.random_walk import METERS, RandomWalk
 from tests.in_process import InProcess
 from tests.story import instant
 
@@ -17,7 +18,7 @@ ZONES = ("America/New_York", "Europe/London", "Australia/Lord_Howe", "America/Sa
 
 
 def walk(home, seed, steps=100):
-    config = PRICE_PAGE | {
+    config = overlay(PRICE_PAGE, METERS) | {
         "seller": {"timezone": ZONES[seed % len(ZONES)]},
         "tax": {"rates": [{"country": "DE", "rate": "19%"}]},
         "autopay": {"card_on_file_optional": True, "consolidate": {"enabled": True, "time": "02:30"}},

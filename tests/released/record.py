@@ -34,7 +34,12 @@ from runtime.workers import working
 from tests.story import card, instant
 
 CLOCK = "released"
-POLICY = {"tax": {"rates": [{"country": "DE", "rate": "19%"}]}, "autopay": {"consolidate": {"enabled": True}}}
+POLICY = {
+    "tax": {"rates": [{"country": "DE", "rate": "19%"}]},
+    "autopay": {"consolidate": {"enabled": True}},
+    "meters": {"calls": {"name": "Calls"}},
+    "plans": {"metered": {"name": "Metered", "monthly": {"USD": "90.00"}, "usage": {"calls": {"USD": "0.01"}}}},
+}
 BRISK = {"retry_after": ["1s"], "suspend_after": "3s", "permanent_after": "6s", "final_warning_before": "2s"}
 
 
@@ -69,6 +74,8 @@ class Recorder:
         await self.subscribe("converted", clock=CLOCK, trial_until="2027-01-19T00:00:00Z")
         await self.subscribe("trying", clock=CLOCK, trial_until="2027-03-01T00:00:00Z")
         await self.do("converted", "set_discount", percent="20%", periods=3, reason="Early")
+        await self.subscribe("metered", clock=CLOCK, plan="metered", cycle="annual")
+        await self.do("metered", "record_usage", id="billed", meter="calls", quantity=700)
         await self.clock.advance(instant("2027-01-20"))
         for who in ("paid", "paused", "annual"):
             await self.do(who, "set_seats", seats={"meetings": 5, "live": 1}, key="more")
@@ -83,6 +90,9 @@ class Recorder:
         await self.clock.advance(instant("2027-02-10T02:00"))
         await self.subscribe("buying", "pending", clock=CLOCK)
         await self.do("refunded", "refund_renewal")
+        await self.do("metered", "record_usage", id="late", meter="calls", used_at="2027-02-09T00:00:00Z")
+        await self.do("metered", "record_usage", id="voided", meter="calls")
+        await self.do("metered", "void_usage", id="voided", reason="A test of our own")
         await self.do("paid", "set_seats", seats={"meetings": 6})
 
     async def accounts(self):
