@@ -104,6 +104,8 @@ def usage_lines(
         began, ended = count_of(before, priced.count), count_of(so_far, priced.count)
         cost = priced.price.cost(ended) - priced.price.cost(began)
         working = priced.price.arithmetic(ended, above=began) if cost >= 0 else "no more than before"
+        if cost >= 0 and priced.price.cost(began) and not priced.price.is_plain:
+            working += f" for the first {began:,}"
         yield Line(
             kind="usage",
             description=f"{priced.name}, on {stretch.plan_name}" if stretches[1:] and stretch.plan else priced.name,

@@ -145,4 +145,7 @@ def _entries(tx: Transaction, events: Iterable[Event], *, working: bool = True) 
 
 
 def _ahead(steps: list[Step]) -> list[Entry]:
-    return [Entry(step.at, f"{step.label}.", step.kind.value) for step in steps[:MOST_STEPS]]
+    """Of the months' ends with nothing to bill so far, only the first is told, so that a renewal is not crowded out."""
+    idle = [step for step in steps if step.kind is StepKind.BILL_USAGE and step.amount is None][1:]
+    told = [step for step in steps if step not in idle]
+    return [Entry(step.at, f"{step.label}.", step.kind.value) for step in told[:MOST_STEPS]]

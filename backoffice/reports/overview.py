@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import islice
 from typing import Any
 
 from sqlmodel import col, func, select
 
 from adapters.gateways.base import Outcome
-from billing.commands.preview import invoices_ahead, period_end_invoice
+from billing.commands.preview import invoices_ahead, next_invoice
 from billing.payments.refunds import method_shown
 from billing.subscriptions.dunning import dunned_for
 from billing.subscriptions.status import dunning_of
@@ -98,9 +99,16 @@ def _debt(tx: Transaction, invoices: list[Invoice]) -> OpenCharge:
     if subscription and deadline and status is Status.SUSPENDED and subscription.schedule.cancelling:
         deadline = min(deadline, subscription.schedule.period.end) if dunning and dunning.period_is_paid else deadline
     total = Money.total((invoice.amount_due for invoice in invoices), first.currency)
-    passed = subscription and subscription.schedule.period.end <= tx.now and not subscription.schedule.cancelling
-    renewal = period_end_invoice(tx, subscription) if subscription and passed else None
+    renewal = _held_up(tx, subscription) if subscription else None
     return OpenCharge(invoices, total, status, deadline, tx.row(Round, first.round) if first.round else None, renewal)
+
+
+def _held_up(tx: Transaction, subscription: Subscription) -> Quote | None:
+    """The renewal or the month's usage whose date has passed."""
+    schedule = subscription.schedule
+    quote = next_invoice(tx, subscription) if _earliest_invoice(subscription) <= tx.now else None
+    closing = schedule.cancelling and quote and quote.at == schedule.period.end
+    return quote if quote and quote.at and quote.at <= tx.now and not closing else None
 
 
 def credit_alert(tx: Transaction, account: Account) -> str | None:
@@ -138,7 +146,9 @@ def next_payments(tx: Transaction, account: Account, *, limit: int) -> list[Next
         soonest = _earliest_invoice(subscription)
         if sum((each.quote.at or soonest) <= soonest for each in ahead) >= limit:
             break
-        ahead += (NextPayment(subscription.id, quote) for quote in invoices_ahead(tx, subscription))
+        # While it is overdue, no month is taken as closed, so a second invoice would repeat the usage of the first.
+        quotes = islice(invoices_ahead(tx, subscription), 1 if subscription.status.overdue else None)
+        ahead += (NextPayment(subscription.id, quote) for quote in quotes)
     for batch in next_batches(tx.session, account.id, tx.now, limit=limit):
         total = Money(batch.minor, account.currency)
         ahead.append(NextPayment(None, Quote(currency=total.currency, total=str(total), at=batch.pay_at)))

@@ -13,7 +13,7 @@ from billing.usage.month import MeterMonth, this_month
 from billing.usage.uninvoiced import uninvoiced
 from duebook.money import Money
 from models.subscriptions import Subscription
-from rules.calendar import DAY
+from rules.calendar import DAY, Period
 from rules.documents import Quantity
 from web.portal.request import ADMINISTRATOR, PortalRequest, allow_roles, not_found
 from web.portal.seats import SUBSCRIPTIONS_A_PAGE
@@ -37,9 +37,9 @@ class Chart:
     """Drawn only where a single day's count can be compared with it."""
 
     @classmethod
-    def of(cls, usage: MeterMonth) -> "Chart":
+    def of(cls, usage: MeterMonth, end: datetime) -> "Chart":
         first, counts = datetime.combine(usage.month.start.date(), time(), UTC), usage.by_day
-        starts = (first + DAY * number for number in range(-((first - usage.month.end) // DAY)))
+        starts = (first + DAY * number for number in range(-((first - end) // DAY)))
         days = [Day(start, counts.get(start.date())) for start in starts]
         return cls(days, usage.included if usage.counting in ("max", "last") else 0)
 
@@ -77,11 +77,16 @@ def usage(portal: Reader) -> Response:
 
 def _card(tx: Transaction, subscription: Subscription) -> dict[str, Any]:
     meters, currency = this_month(tx, subscription), subscription.schedule.currency
-    earlier = uninvoiced(tx, subscription).through(meters[0].month.start).usage if meters else ()
+    if not meters:
+        return {"subscription": subscription, "month": None, "meters": [], "earlier": []}
+    month, period = meters[0].month, subscription.schedule.period
+    if subscription.schedule.trial and tx.now < period.end < month.end:
+        month = Period(month.start, period.end)
+    earlier = uninvoiced(tx, subscription).through(month.start).usage
     return {
         "subscription": subscription,
-        "month": meters[0].month if meters else None,
-        "meters": [(each, Chart.of(each)) for each in meters],
+        "month": month,
+        "meters": [(each, Chart.of(each, month.end)) for each in meters],
         "cost": Money.total((each.cost for each in meters), currency),
         "earlier": [line for each in earlier for line in each.lines if line.amount],
     }

@@ -118,11 +118,13 @@ async def test_bad_links_are_slowed_down_and_good_ones_are_not(site):
 
 async def test_users_text_stays_text_and_nonsense_is_no_error(open_site):
     text = '"><i x=y>'
-    site = await open_site({"seller": {"name": text}, "products": {"meetings": {"name": text}}})
+    named = {"name": text}
+    site = await open_site({"seller": named, "products": {"meetings": named}, "meters": {"calls": named}})
     address = {"street": text, "city": text, "country": "PL"}
     await site.story.subscribe(name=text, address=address, method=card(label=text))
     await site.story.do("update_account", buyer_details=f"</textarea>{text}", tax_certificate=text)
     await site.story.do("assign_seat", product="meetings", user=text)
+    await site.story.do("record_usage", id="1", meter="calls")
     await site.story.do("record_sms", id="1", characters=1, to=text, recipient=text, page=text, template=text)
     seen = await site.open(link := site.link(return_url='https://app.test/?"><i>'))
     for page in links.PAGES:

@@ -25,6 +25,7 @@ from web.portal.details import Details
 from web.portal.paying import Overdue
 from web.portal.request import PortalRequest
 from web.portal.shelf import NewPrice
+from web.portal.usage import Chart, Day
 
 TEMPLATES = {file.name: file.read_text() for file in (files("web.portal") / "templates").iterdir()}
 VARIABLES = {
@@ -35,6 +36,7 @@ VARIABLES = {
     **{"invoice": Invoice, "first": Invoice, "debt": OpenCharge, "other": OpenCharge, "overdue": Overdue},
     **{"policy": Policy, "plan": HeldPlan, "priced": Item, "phase": Phase, "chosen_phase": Phase, "new": NewPrice},
     **{"round": Round, "attempt": Attempt, "charge": Charge, "row": HistoryRow, "log": SmsPage, "sms": LoggedSms},
+    **{"chart": Chart, "bar": Day},
 }
 
 

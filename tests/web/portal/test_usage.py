@@ -27,9 +27,14 @@ async def test_the_usage_page_shows_each_way_of_counting_and_an_alert_opens_only
 
     page = await site.open(site.link("usage"))
     # 16.5 × 0.01 for calls, and 2.5 × 2.00 for storage.
-    says(page, "10 Jan 2027 – 10 Feb 2027", "$5.17 so far", "16.5 so far", "Storage 2.5 over", "4 of 5 included")
-    says(page, "Highest count of each day 11 Jan 2027 12.5 13 Jan 2027 4", "2 of 2 included")
-    says(page, "lab Trial", "Usage is free until your trial ends on 24 Jan 2027", "150 of 100 included")
+    says(page, "10 Jan 2027 – 10 Feb 2027", "$5.17 so far", "16.5 so far", "Storage 2.5 over", "4 so far, 5 included")
+    says(page, "Highest count of each day 11 Jan 2027 12.5 13 Jan 2027 4", "2 so far, 2 included")
+    says(
+        page,
+        "lab Trial 10 Jan 2027 – 24 Jan 2027",
+        "Usage is free until your trial ends on 24 Jan 2027",
+        "150 so far, 100 included",
+    )
     assert page.response.text.count('<svg role="img"') == 5
     says(await page.get("plans"), "Calls Each month: 100 included, then $0.10 each")
     says(await page.get("plan?subscription=acme&plan=large"), "Each month: 1,000 included, then $0.025 each")
@@ -61,6 +66,22 @@ async def test_an_annual_subscription_whose_usage_invoice_goes_unpaid(site):
     done = await asked.submit()
     says(done, "Your subscription ends on 10 Jan 2028. Usage until then is still billed.", "Keep my subscription")
     assert "Cancel subscription" not in done.text
+
+    await use(story, 130)
+    await story.at("2027-03-11")
+    assert (await page.get("transactions")).text.count("$3.00") == 1
+    says(
+        await page.get("pay"), "The invoice for $3.00 that fell due on 10 Mar 2027 is charged as soon as this is paid."
+    )
+
+
+async def test_subscribing_again_after_an_unpaid_usage_invoice_brings_back_the_seats(site):
+    await site.story.subscribe(on="2027-01-10", plan="small", cycle="quarterly", **BUSINESS)
+    site.story.steer("declined")
+    await use(site.story, 250)
+    await site.story.at("2027-04-11")
+    again = await site.open(site.mailed("permanently_suspended"))
+    says(again, "with the same plan and seats", "Calls Each month: 100 included", "Pay $138.00")
 
 
 async def test_cancelling_an_overdue_renewal_names_the_usage_that_is_charged(site):
