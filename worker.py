@@ -34,6 +34,8 @@ ACTIVITIES: tuple[Callable[..., Any], ...] = (
     steps.end_trial,
     steps.bill_usage,
     steps.start_round,
+    steps.mark_overdue,
+    steps.send_reminder,
     steps.suspend,
     steps.give_final_warning,
     steps.suspend_permanently,

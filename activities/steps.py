@@ -19,6 +19,7 @@ from billing.scheduling import steps
 from billing.scheduling.steps import on_account, on_subscription
 from billing.subscriptions import dunning, ending, renewals, trials
 from billing.transaction import InvariantViolation
+from models.invoices import Invoice
 from models.payloads import Snapshot, StepInput
 from rules.steps import Step, StepKind
 
@@ -88,6 +89,16 @@ def start_round(resources: Resources, params: StepInput) -> Snapshot:
     if params.step.kind is StepKind.AUTO_PAY:
         return on_account(resources, params, lambda tx, account: autopay.run_auto_pay(tx, account, str(params.step.of)))
     return on_subscription(resources, params, dunning.retry_renewal)
+
+
+@runs(StepKind.FALL_DUE)
+def mark_overdue(resources: Resources, params: StepInput) -> Snapshot:
+    return on_account(resources, params, lambda tx, _: dunning.fall_due(tx, tx.row(Invoice, params.step.of)))
+
+
+@runs(StepKind.REMIND)
+def send_reminder(resources: Resources, params: StepInput) -> Snapshot:
+    return on_subscription(resources, params, dunning.remind)
 
 
 @runs(StepKind.SUSPEND)

@@ -40,6 +40,8 @@ def account_state(tx: Transaction, account: Account) -> AccountState:
         currency=account.currency,
         credits=account.sms_credits,
         balance=str(Money(account.balance, account.currency)),
+        net_days=account.net_days,
+        dunning=account.dunning,
         primary_method=next(iter(methods), None),
         methods=methods,
         auto_pay=account.auto_pay,

@@ -29,6 +29,11 @@ class Account(SQLModel, table=True):
     address: Address | None = stored(Address, None)
     buyer_details: str | None = None
     tax_certificate: str | None = None
+    net_days: int | None = None
+    """With payment terms, its subscriptions and purchases are invoiced, and not charged."""
+    po_number: str | None = None
+    dunning: str | None = None
+    """The name of its dunning policy."""
     auto_pay: bool = False
     consolidate: bool = False
     managed_by: str | None = None
@@ -50,7 +55,7 @@ class Account(SQLModel, table=True):
 
     @property
     def can_pay(self) -> bool:
-        return self.primary_method is not None
+        return self.primary_method is not None or self.net_days is not None
 
 
 class Contact(SQLModel, table=True):

@@ -8,7 +8,7 @@ from sqlmodel import Field, SQLModel
 
 from models.columns import account_id, big, currency_code, instant, word
 
-BalanceCause = Literal["invoice", "void", "refund", "import"]
+BalanceCause = Literal["invoice", "void", "refund", "import", "adjustment", "credit", "overpayment", "reissue"]
 
 
 class BalanceEntry(SQLModel, table=True):
@@ -25,3 +25,5 @@ class BalanceEntry(SQLModel, table=True):
     minor: int = big()
     invoice: str | None = None
     """The serial of the invoice that it is about."""
+    attempt: str | None = None
+    """For an `overpayment`, the payment that had this much left over."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any, Literal
 
-from sqlalchemy import CheckConstraint, Index, bindparam, literal_column
+from sqlalchemy import CheckConstraint, Index, bindparam, literal_column, text
 from sqlmodel import Field, Session, SQLModel, col, func, select
 
 from duebook.money import Money
@@ -13,9 +13,13 @@ from rules.documents import Document, InvoiceContent, InvoiceKind
 
 _OPEN = "status = 'open'"
 _WAITING = f"{_OPEN} AND pay_at IS NOT NULL AND round IS NULL"
+_ON_TERMS = f"{_OPEN} AND collection IN ('terms', 'past_due')"
 _OF_SUBSCRIPTION = "subscription_serial IS NOT NULL"
 _SUMMED_MONTHLY = ("payer", "consolidated", "batch", "pay_at", "account", "serial", "due", "status", "round")
 """Every column that the sum of a monthly charge reads, so that it is added up in the index alone."""
+
+
+CreditCause = Literal["refund", "credit", "reissue"]
 
 
 class Numbered:
@@ -50,6 +54,7 @@ class Invoice(SQLModel, Numbered, table=True):
         index_where("ix_invoices_for_others", "payer", "issued_at", where="account <> payer"),
         index_where("ix_invoices_subscription", "subscription_serial", "account", "serial", where=_OF_SUBSCRIPTION),
         index_where("ix_invoices_dunned", "subscription_serial", "dunned", where="dunned = true"),
+        index_where("ix_invoices_on_terms", "account", "due_at", where=_ON_TERMS),
         index_where("ix_invoices_round", "round", where="round IS NOT NULL"),
     )
 
@@ -63,8 +68,10 @@ class Invoice(SQLModel, Numbered, table=True):
     account: str = account_id()
     subscription: str | None = None
     subscription_serial: str | None = None
-    status: Literal["open", "paid", "void", "statement"] = word()
+    status: Literal["open", "paid", "void", "reissued", "statement"] = word()
     """A fee invoice is a `statement`: its fees are owed and paid as collections."""
+    replaced_by: str | None = None
+    """Once `reissued`, the serial of the invoice that has taken over its payments."""
     currency: str = currency_code()
     total: int = big()
     tax: int = big()
@@ -74,8 +81,10 @@ class Invoice(SQLModel, Numbered, table=True):
     from_balance: int = big(0)
     """What the account's balance paid. Below zero, it is what this invoice collects for earlier ones."""
     due: int = big()
-    """The total, less what the balance paid and its allocations. It is owed only while the invoice is open."""
+    """The total, less `from_balance`, `credited_to_due` and its allocations. It is owed only while it is open."""
     due_at: datetime = instant()
+    collection: Literal["automatic", "terms", "past_due", "kept_open"] = word("automatic")
+    """Rounds run by themselves only while it is `automatic`. One on `terms` becomes `past_due` at its due date."""
     dunned: bool = False
     """It is open, and its subscription is in dunning, or will be, unless it is paid or forgiven."""
     closed_at: datetime | None = instant(None)
@@ -101,7 +110,14 @@ class Invoice(SQLModel, Numbered, table=True):
     refunding: int = big(0)
     """Reserved for undecided refunds."""
     refunded: int = big(0)
+    credited: int = big(0)
+    """By credit notes that are not for a refund."""
+    credited_to_due: int = big(0)
+    """The part of that which lowered what was due. The rest went to the balance."""
     refunded_tax: int = big(0)
+    """The tax in all its credit notes."""
+    paid_apart: int = big(0)
+    """Part payments by hand, where a gateway paid the rest. A refund returns them to the balance."""
     to_balance: int = big(0)
     """The part of `refunding` and `refunded` that goes to the account's balance."""
     reversed: int = big(0)
@@ -115,14 +131,33 @@ class Invoice(SQLModel, Numbered, table=True):
         return Money(self.due, self.currency)
 
     @property
+    def on_terms(self) -> bool:
+        return self.collection in ("terms", "past_due")
+
+    @property
+    def is_overdue(self) -> bool:
+        """It is a failed payment, or past its due date."""
+        return self.status == "open" and (self.failed_at is not None or self.collection == "past_due")
+
+    @property
+    def paid(self) -> int:
+        """The sum of its allocations."""
+        return self.total - self.from_balance - self.credited_to_due - self.due
+
+    @property
+    def creditable(self) -> Money:
+        """What credit notes and reversals have left of the total."""
+        left = self.total - self.credited - self.refunding - self.refunded - self.reversed
+        return Money(max(left, 0) if self.status in ("open", "paid") else 0, self.currency)
+
+    @property
     def refundable(self) -> Money:
-        left = self.total - self.refunding - self.refunded - self.reversed if self.status == "paid" else 0
-        return Money(max(left, 0), self.currency)
+        return self.creditable if self.status == "paid" else Money(0, self.currency)
 
     @property
     def refundable_to_method(self) -> Money:
         """A refund goes to the method as far as that paid, and then to the balance."""
-        left = self.total - self.from_balance - (self.refunding + self.refunded - self.to_balance) - self.reversed
+        left = self.paid - self.paid_apart - (self.refunding + self.refunded - self.to_balance) - self.reversed
         return min(Money(max(left, 0), self.currency), self.refundable)
 
 
@@ -152,6 +187,7 @@ class CreditNote(SQLModel, Numbered, table=True):
     account: str = account_id(index=True)
     attempt: str | None = Field(default=None, unique=True)
     """The refund that returned its sum, if money moved."""
+    cause: CreditCause = word("refund")
     currency: str = currency_code()
     total: int = big()
     tax: int = big()
@@ -247,6 +283,12 @@ def failed_invoices(session: Session, payer: str) -> list[Invoice]:
     return open_invoices(session, payer, _FAILED)
 
 
+def open_on_terms(session: Session, account: str, *conditions: Any, limit: int | None = None) -> list[Invoice]:
+    """By due date."""
+    query = select(Invoice).where(Invoice.account == account, text(_ON_TERMS), *conditions)
+    return list(session.exec(query.order_by(col(Invoice.due_at), Invoice.serial).limit(limit)))
+
+
 def has_failed_payment(session: Session, payer: str) -> bool:
     return session.exec(select(_UNPAID.where(_FAILED).exists()), params={"payer": payer}).one()
 
@@ -258,7 +300,7 @@ def owed_on(session: Session, account: str, subscription: str) -> int:
 def last_paid_renewal(session: Session, account: str, subscription_serial: str) -> Invoice | None:
     own = select(Invoice).where(Invoice.account == account, Invoice.subscription_serial == subscription_serial)
     paid = own.where(col(Invoice.kind) == "renewal", col(Invoice.status) == "paid")
-    return session.exec(paid.order_by(col(Invoice.serial).desc()).limit(1)).first()
+    return session.exec(paid.order_by(col(Invoice.closed_at).desc(), col(Invoice.serial).desc()).limit(1)).first()
 
 
 def one_sided_reversals(session: Session, invoices: Sequence[Invoice], *, by_seller: bool) -> Sequence[Reversal]:

@@ -113,6 +113,11 @@ class Round(SQLModel, table=True):
         return self.purpose in ("purchase", "pay_invoice")
 
     @property
+    def on_terms(self) -> bool:
+        """It is for a purchase that is invoiced, and not charged."""
+        return self.order is not None and self.order.content.net_days is not None
+
+    @property
     def is_refund(self) -> bool:
         return self.purpose == "refund"
 

@@ -13,6 +13,7 @@ class DebtKind(StrEnum):
     CLOSING = "closing"
     PURCHASE = "purchase"
     SERVICE = "service"
+    REISSUE = "reissue"
     CONSOLIDATED = "consolidated"
     FEE = "fee"
     MONTHLY_FEES = "fees"

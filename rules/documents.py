@@ -84,6 +84,7 @@ class Seller(Value):
     address: str
     email: str
     tax_id: str | None = None
+    bank_details: str | None = None
 
 
 class Buyer(Value):
@@ -95,6 +96,7 @@ class Buyer(Value):
     postal_code: str | None = None
     country: str | None = None
     details: str | None = None
+    po_number: str | None = None
 
 
 class PricedLines(Value):
@@ -110,6 +112,8 @@ class PricedLines(Value):
     """What the account's balance pays. Below zero, it is what the invoice collects for earlier ones."""
     carried: Money | None = Field(None, exclude_if=lambda rest: not rest)
     """The part of that which was too small to charge, and which the account's next invoice collects."""
+    settled_before: Money | None = Field(None, exclude_if=lambda paid: not paid)
+    """For an invoice that replaces another, the part of the total that had been paid on that."""
 
     @model_validator(mode="before")
     @classmethod
@@ -139,7 +143,7 @@ class PricedLines(Value):
     @property
     def due(self) -> Money:
         """What is left to pay when it is issued."""
-        return self.total - self.from_balance if self.from_balance else self.total
+        return self.total - Money.total(filter(None, (self.from_balance, self.settled_before)), self.currency)
 
     @property
     def paid_by_balance(self) -> Money | None:
@@ -177,6 +181,13 @@ class InvoiceContent(Value):
     subscription: str | None = None
     credits_invoice: str | None = None
     """For a credit note, the number of its invoice."""
+    net_days: int | None = None
+    due_at: datetime | None = None
+    """Both are set only on payment terms, and the date only once it is issued."""
+    replaces: str | None = None
+    """The number of the invoice that it corrects."""
+    taxed_at: datetime | None = None
+    """For such a correction, the date of the first invoice."""
 
 
 class Document(InvoiceContent):

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import Self
 
+from rules.dunning_policy import Deadlines, DunningPolicy
 from rules.phases import Sparse
-from rules.policy import DunningPolicy
 from rules.steps import Milestone, StepKind
 from rules.value import Value
 
@@ -14,7 +14,7 @@ HoldSpan = tuple[datetime, datetime | None]
 
 
 class Dunning(Value):
-    """The dates of retries, suspension and the final warning. They are fixed when dunning begins."""
+    """The dates of retries, reminders, suspension and the final warning. They are fixed when dunning begins."""
 
     since: datetime
     retries: tuple[datetime, ...]
@@ -28,24 +28,55 @@ class Dunning(Value):
     holds_counted_to: datetime
     period_is_paid: Sparse[bool] = False
     """Only usage is overdue, so neither permanent suspension nor `cancel` takes effect before the period's end."""
+    reminders: Sparse[tuple[datetime, ...]] = ()
+    """Those that are still to go out."""
+    on_terms: Sparse[bool] = False
+    """It follows an invoice on payment terms, so no round runs, and billing goes on until suspension."""
+    keeps_open: Sparse[bool] = False
+    """Permanent suspension leaves the invoice open."""
 
     @classmethod
-    def begin(cls, now: datetime, policy: DunningPolicy, *, paid_until: datetime | None = None) -> Self:
-        ends_at = max(now + policy.permanent_after, paid_until or now)
-        return cls(
-            since=now,
-            retries=tuple(sorted(now + delay for delay in policy.retry_after)),
-            suspends_at=now + policy.suspend_after,
+    def begin(cls, since: datetime, policy: Deadlines, *, paid_until: datetime | None = None) -> Self:
+        """Only a `DunningPolicy` has rounds. Any other is for payment terms."""
+        ends_at = max(since + policy.permanent_after, paid_until or since)
+        dunning = cls(
+            since=since,
+            retries=(),
+            suspends_at=since + policy.suspend_after,
             warns_at=ends_at - policy.final_warning_before,
             ends_at=ends_at,
-            period_is_paid=paid_until is not None,
             warning_lasts=policy.final_warning_before,
-            last_round_at=now,
-            holds_counted_to=now,
+            last_round_at=since,
+            holds_counted_to=since,
+            period_is_paid=paid_until is not None,
+            reminders=tuple(sorted(since + delay for delay in policy.remind_after if delay)),
         )
+        if not isinstance(policy, DunningPolicy):
+            return dunning.but(on_terms=True)
+        retries = tuple(sorted(since + delay for delay in policy.retry_after))
+        return dunning.but(retries=retries, keeps_open=policy.at_the_end == "keep_open")
 
-    def next_step(self, *, suspended: bool) -> Milestone:
-        """The earliest of the next retry, suspension, the final warning and permanent suspension."""
+    @property
+    def cancel_waits(self) -> bool:
+        """A cancellation takes effect at the period's end, and not at once."""
+        return self.period_is_paid or self.on_terms
+
+    def joined_at(self, now: datetime) -> Self:
+        """For an invoice that has been overdue for some time. What has passed is left out, but the final warning."""
+        return self.notified(now).but(last_round_at=now, holds_counted_to=now)
+
+    def notified(self, now: datetime) -> Self:
+        """Any failure notice stands for the reminders that were due by then."""
+        return self.but(reminders=tuple(at for at in self.reminders if at > now))
+
+    def next_step(self, *, suspended: bool, now: datetime) -> Milestone:
+        """A reminder follows whatever else is due with it, since that may pay the invoice or replace the reminder."""
+        step = self._next_round_or_deadline(suspended=suspended)
+        if self.reminders and max(self.reminders[0], now) < step.at:
+            return Milestone(kind=StepKind.REMIND, at=self.reminders[0], label="Reminder")
+        return step
+
+    def _next_round_or_deadline(self, *, suspended: bool) -> Milestone:
         steps = []
         if retry := next((at for at in self.retries if self.last_round_at < at < self.ends_at), None):
             steps.append(Milestone(kind=StepKind.RETRY, at=retry, label="Try again"))
@@ -58,11 +89,11 @@ class Dunning(Value):
 
     def _deadline(self, step: Milestone) -> Milestone:
         """Each method gets a last try before a deadline takes effect."""
-        return step.but(round_first=self.last_round_at < step.at)
+        return step.but(round_first=self.last_round_at < step.at and not self.on_terms)
 
     def next_round_at(self, *, suspended: bool) -> datetime | None:
         rounds = (*self.retries, *(() if suspended else (self.suspends_at,)), self.ends_at)
-        return min((at for at in rounds if at > self.last_round_at), default=None)
+        return min((at for at in rounds if at > self.last_round_at and not self.on_terms), default=None)
 
     def after_warning(self, now: datetime) -> Self:
         # A late warning moves the end, so that the customer still gets the whole warning period.
@@ -90,6 +121,7 @@ class Dunning(Value):
 
         return self.but(
             retries=tuple(map(moved, self.retries)),
+            reminders=tuple(map(moved, self.reminders)),
             suspends_at=moved(self.suspends_at),
             warns_at=moved(self.warns_at),
             ends_at=moved(self.ends_at),

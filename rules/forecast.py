@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
+from operator import attrgetter
 from typing import Self, assert_never
 
 from duebook.money import Money
 from duebook.state import Status
 from rules.documents import PricedLines
 from rules.invoice_total import InvoiceFacts
-from rules.lifecycle import LifecycleFacts, next_billing, next_milestone
+from rules.lifecycle import LifecycleFacts, milestones_ahead, next_billing
 from rules.policy import Policy
 from rules.renewal import Renewal, Uninvoiced, closing, renewal, usage_invoice
 from rules.steps import Milestone, StepKind
@@ -22,7 +23,7 @@ class ForecastFacts(LifecycleFacts):
     invoicing: InvoiceFacts
     uninvoiced: Uninvoiced
     owed: Money
-    """On its unpaid renewal."""
+    """On the invoice that its dunning follows."""
     can_pay: bool = True
     """Its account has a way to pay."""
 
@@ -51,7 +52,7 @@ class ForecastFacts(LifecycleFacts):
 
     def _at_period_end(self) -> Self:
         facts = self
-        while facts.uninvoiced.usage and facts.month_end and not facts.dunning:
+        while facts.uninvoiced.usage and facts.month_end and facts.goes_on_billing:
             facts = facts.closed_to(facts.month_end)
         return facts
 
@@ -62,12 +63,13 @@ class ForecastFacts(LifecycleFacts):
 
 
 def forecast(facts: ForecastFacts, policy: Policy, now: datetime) -> Iterator[Milestone]:
-    """The milestones ahead, for as long as there are any, if renewals are paid and overdue rounds fail."""
-    missed = with_sum(next_billing(facts), facts).but(waits_for="payment") if facts.dunning else None
-    while step := next_milestone(facts, policy, now):
+    """The milestones ahead, for as long as there are any, if what is overdue stays so and all else is paid."""
+    missed_shown = False
+    while step := min(milestones_ahead(facts, policy, now), key=attrgetter("at"), default=None):
+        missed = None if missed_shown or facts.goes_on_billing else next_billing(facts)
         if missed and missed.at <= step.at and missed.kind is not step.kind:
-            yield missed
-            missed = None
+            yield with_sum(missed, facts).but(waits_for="payment")
+            missed_shown = True
         yield with_sum(step, facts)
         now = max(now, step.at)
         facts = _after(step, facts, now)
@@ -87,6 +89,10 @@ def with_sum(step: Milestone, facts: ForecastFacts) -> Milestone:
         case StepKind.BILL_USAGE:
             bill = facts.usage_bill
             return step.but(amount=bill.total, label=f"{step.label}, {bill.total.with_code} so far") if bill else step
+        case StepKind.FALL_DUE:
+            return step
+        case StepKind.REMIND:
+            return step.but(amount=facts.owed, label=f"Reminder of {facts.owed.with_code}")
         case StepKind.RETRY:
             return step.but(amount=facts.owed, label=f"Try {facts.owed.with_code} again")
         case StepKind.SUSPEND | StepKind.FINAL_WARNING | StepKind.SUSPEND_PERMANENTLY:
@@ -100,6 +106,8 @@ def _after(step: Milestone, facts: ForecastFacts, now: datetime) -> ForecastFact
     dunning = facts.dunning
     if dunning and (step.kind is StepKind.RETRY or step.round_first):
         dunning = dunning.but(last_round_at=now)
+    if dunning and step.kind in (StepKind.REMIND, StepKind.SUSPEND, StepKind.FINAL_WARNING):
+        dunning = dunning.notified(now)
     match step.kind:
         case StepKind.ADVANCE_NOTICE | StepKind.TRIAL_NOTICE:
             return replace(facts, schedule=facts.schedule.but(noticed=True))
@@ -112,13 +120,15 @@ def _after(step: Milestone, facts: ForecastFacts, now: datetime) -> ForecastFact
             return replace(after, schedule=schedule, uninvoiced=uninvoiced, metering=metering)
         case StepKind.BILL_USAGE:
             return facts.closed_to(step.at)
-        case StepKind.RETRY:
+        case StepKind.FALL_DUE:
+            return replace(facts, due_dates=tuple(each for each in facts.due_dates if each.of != step.of))
+        case StepKind.RETRY | StepKind.REMIND:
             return replace(facts, dunning=dunning)
         case StepKind.SUSPEND:
             return replace(facts, status=Status.SUSPENDED, dunning=dunning)
         case StepKind.FINAL_WARNING:
             return replace(facts, dunning=dunning and dunning.after_warning(now))
         case StepKind.SUSPEND_PERMANENTLY | StepKind.PAUSE | StepKind.CANCEL:
-            return replace(facts, status=Status.CANCELLED, dunning=None)  # No milestone follows any of these.
+            return replace(facts, status=Status.CANCELLED, dunning=None, due_dates=())  # Nothing follows these.
         case _:
             assert_never(step.kind)

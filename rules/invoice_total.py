@@ -9,7 +9,7 @@ from duebook.money import Money
 from rules.calendar import Period
 from rules.discounts import Discount
 from rules.documents import Line, PricedLines, Tax
-from rules.limits import Limits
+from rules.limits import NO_LIMITS, Limits
 
 LARGEST_TOTAL = 10**15
 """In a currency's smallest unit. Sums of many such invoices still fit the database's integers."""
@@ -49,13 +49,18 @@ def total_invoice(
     bill = PricedLines(currency=facts.currency, lines=lines, taxes=taxes, period_start=start, period_end=end)
 
     # 4. The balance pays what it can, and also a rest that is too small to charge.
-    paid = balance_share(bill.total, facts.balance, facts.minimum_charge)
+    paid = balance_share(bill.total, facts.balance, facts.minimum_charge, facts.limits)
     return bill.but(from_balance=paid, carried=paid - facts.balance if paid > facts.balance else None) if paid else bill
 
 
-def balance_share(total: Money, balance: Money, minimum_charge: Money) -> Money:
+def balance_share(total: Money, balance: Money, minimum_charge: Money, limits: Limits = NO_LIMITS) -> Money:
     """What an invoice of this total takes from the balance. Below zero, it is what the invoice collects."""
-    return total if total - balance < minimum_charge else balance
+    return balance + uncollectable(total - balance, minimum_charge, limits)
+
+
+def uncollectable(due: Money, minimum_charge: Money, limits: Limits) -> Money:
+    """The part of what is due that no gateway would charge, and which the balance therefore pays."""
+    return due if due < minimum_charge else due - limits.rounded_down(due)
 
 
 def _rounded(line: Line, limits: Limits) -> Line:

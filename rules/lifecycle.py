@@ -1,8 +1,10 @@
 """What happens next to a subscription, and when. It goes by dates alone: `rules/forecast.py` adds the sums."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 
+from duebook.money import Money
 from duebook.state import Status
 from rules.billing_schedule import BillingSchedule
 from rules.dunning import Dunning
@@ -24,6 +26,16 @@ class LifecycleFacts:
     paying: bool = False
     """A round for its renewal or its purchase is under way, or undecided."""
     metering: Metering | None = None
+    due_dates: tuple[Milestone, ...] = ()
+    """Of its invoices on terms, in order."""
+    paying_overdue: bool = False
+    """A round is under way for the invoice on terms that its dunning follows."""
+
+    @property
+    def goes_on_billing(self) -> bool:
+        return self.status.in_good_standing or bool(
+            self.status is Status.GRACE and self.dunning and self.dunning.on_terms
+        )
 
     @property
     def month_end(self) -> datetime | None:
@@ -34,20 +46,33 @@ class LifecycleFacts:
 
 def next_milestone(facts: LifecycleFacts, policy: Policy, now: datetime) -> Milestone | None:
     """A milestone with `waits_for` must not be run yet."""
+    ahead = milestones_ahead(facts, policy, now)
+    return min(ahead, key=lambda step: (step.waits_for is not None, step.at), default=None)
+
+
+def milestones_ahead(facts: LifecycleFacts, policy: Policy, now: datetime) -> Iterator[Milestone]:
+    """The next of each sort, in the order that they take at one instant."""
+    for step in _of_the_period(facts, policy, now):
+        yield step.but(waits_for="payment") if facts.paying and step.kind not in _NEVER_WAIT else step
+    yield from facts.due_dates
     if facts.dunning:
-        step = facts.dunning.next_step(suspended=facts.status is Status.SUSPENDED)
-        if facts.dunning.period_is_paid and facts.schedule.cancelling and facts.schedule.period.end <= step.at:
-            step = end_of_period(facts.schedule)
-    elif facts.status.in_good_standing:
-        step = _advance_notice(facts.schedule, policy, now) or end_of_period(facts.schedule)
-        # A month's end that is waiting for a payment holds up only the steps that would wait for it too.
-        if facts.month_end and facts.month_end <= step.at:
-            overtaken = facts.paying and facts.month_end <= now and step.kind in _NEVER_WAIT
-            step = step if overtaken else next_billing(facts)
-    else:
-        return None
-    waits = facts.paying and step.kind not in _NEVER_WAIT
-    return step.but(waits_for="payment") if waits else step
+        step = facts.dunning.next_step(suspended=facts.status is Status.SUSPENDED, now=now)
+        yield step.but(waits_for="payment") if facts.paying or facts.paying_overdue else step
+
+
+def _of_the_period(facts: LifecycleFacts, policy: Policy, now: datetime) -> Iterator[Milestone]:
+    if facts.goes_on_billing and facts.month_end:
+        yield next_billing(facts)
+    if facts.goes_on_billing or (facts.dunning and facts.dunning.cancel_waits and facts.schedule.cancelling):
+        yield end_of_period(facts.schedule)
+    if facts.status.in_good_standing and (notice := _advance_notice(facts.schedule, policy, now)):
+        yield notice
+
+
+def due_date(invoice: str, at: datetime, owed: Money, *, paying: bool) -> Milestone:
+    """`invoice` is its serial."""
+    step = Milestone(kind=StepKind.FALL_DUE, at=at, label=f"Due date for {owed.with_code}", of=invoice, amount=owed)
+    return step.but(waits_for="payment") if paying else step
 
 
 def _advance_notice(schedule: BillingSchedule, policy: Policy, now: datetime) -> Milestone | None:

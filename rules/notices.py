@@ -84,7 +84,15 @@ class Facts(Value):
     plan: str | None = None
     """The name of the plan that renews, or that a trial is of."""
     to_balance: Money | None = None
-    """The part of a refund that went to the account's balance. `amount` is what went to the method."""
+    """The part of a refund, credit or payment that went to the balance. A refund's `amount` is the method's part."""
+    still_due: Money | None = None
+    """What is left to pay of an invoice that was credited or reissued."""
+    due_at: datetime | None = None
+    """The due date of an invoice on payment terms."""
+    net_days: int | None = None
+    """The invoice that lies ahead will be on these terms, so no method will be charged."""
+    kept_open: bool = False
+    """Permanent suspension leaves the invoice owed."""
     bills_at: datetime | None = None
     """The next billing date; for `invoice`, when it will be charged by itself, if it will."""
     retry_at: datetime | None = None

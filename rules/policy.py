@@ -14,6 +14,7 @@ from duebook.fields import MAX_CREDITS, Amount, Currency, Cycle, Email, Fields, 
 from duebook.money import Money
 from rules.catalog import Coupon, Meter, Plan, Product, name_faults
 from rules.cycles import CYCLES
+from rules.dunning_policy import DunningPolicies
 from rules.limits import Limits
 from rules.places import country_code, state_code
 from rules.setting_types import Duration, Prices, Share, price_in
@@ -77,6 +78,8 @@ class SellerPolicy(Fields):
     """The time zone of auto pay."""
     tax_id: Text | None = None
     """Shown on invoices."""
+    bank_details: LongText | None = None
+    """Where to send a bank transfer. Invoices on payment terms and their mails show it."""
     pay_url: Annotated[str, AfterValidator(_pay_url)] | None = None
     """Your own page for a notice's link, in place of the portal. It may hold {account}, {subscription}, {invoice}."""
     logo: LongText | None = None
@@ -124,24 +127,6 @@ class Payments(Fields):
     """The least that is charged, by currency."""
     refund_window: Duration
     """How long after a renewal is paid `refund_renewal` works."""
-
-
-class DunningPolicy(Fields):
-    retry_after: tuple[Duration, ...] = Field(max_length=50)
-    """When further rounds run, from the first that failed."""
-    suspend_after: Duration
-    """The length of grace."""
-    permanent_after: Duration
-    """When suspension becomes permanent."""
-    final_warning_before: Duration
-    """How long before that the final warning goes out."""
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        for name in ("suspend_after", "final_warning_before"):
-            if getattr(self, name) > self.permanent_after:
-                raise ValueError(f"expected {name} to be no longer than permanent_after")
-        return self
 
 
 class Notices(Fields):
@@ -258,7 +243,7 @@ class Policy(Fields):
     meters: dict[Id, Meter] = Field(default_factory=dict)
     coupons: dict[Id, Coupon] = Field(default_factory=dict)
     payments: Payments
-    dunning: DunningPolicy
+    dunning: DunningPolicies
     notices: Notices
     tax: TaxPolicy
     credits: Credits = NO_CREDITS

@@ -21,6 +21,13 @@ def money(amount: Decimal, currency: str, *, field: str) -> Money:
         raise Refused(Code.INVALID, f"{field}: {error}.") from None
 
 
+def positive_amount(amount: Decimal | None, currency: str) -> Money | None:
+    """A command's optional `amount`."""
+    if amount is not None and not amount:
+        raise Refused(Code.INVALID, "amount: expected more than zero.")
+    return None if amount is None else money(amount, currency, field="amount")
+
+
 def chargeable(price: Money, policy: Policy, *, what: str) -> Money:
     # Anything between zero and the minimum could be invoiced but never collected.
     minimum = policy.minimum(price.currency)

@@ -22,7 +22,9 @@ class StepKind(StrEnum):
     BILL_USAGE = "bill_usage"
     PAUSE = "pause"
     CANCEL = "cancel"
+    FALL_DUE = "fall_due"  # An account has this step too, for invoices that no running subscription follows.
     RETRY = "retry"
+    REMIND = "remind"
     SUSPEND = "suspend"
     FINAL_WARNING = "final_warning"
     SUSPEND_PERMANENTLY = "suspend_permanently"
@@ -49,7 +51,7 @@ class Step(Value):
     label: str
     """For people, in the Web UI and in forecasts. It holds only ids and sums."""
     of: str | None = None
-    """The round, attempt, batch or method that it is about."""
+    """The round, attempt, invoice, batch or method that it is about."""
     position: int = 0
     """How far that had come, so that a late duplicate of this step cannot run the one after it."""
     round_first: bool = False
@@ -85,7 +87,9 @@ class Milestone(Step):
         StepKind.BILL_USAGE,
         StepKind.PAUSE,
         StepKind.CANCEL,
+        StepKind.FALL_DUE,
         StepKind.RETRY,
+        StepKind.REMIND,
         StepKind.SUSPEND,
         StepKind.FINAL_WARNING,
         StepKind.SUSPEND_PERMANENTLY,

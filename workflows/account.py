@@ -14,7 +14,7 @@ from workflows.inbox import handles
 @workflow.defn(name="Account")
 @handles(lambda command: "account" in command.targets and not command.high_volume)
 class Account(BillingWorkflow):
-    """Auto pay, fee invoices, card expiry and the removal of methods, for one account."""
+    """Auto pay, fee invoices, due dates, card expiry and the removal of methods, for one account."""
 
     @workflow.run
     async def run(self, *arguments: Any) -> None:
@@ -29,6 +29,8 @@ class Account(BillingWorkflow):
             case StepKind.AUTO_PAY:
                 await self.update_books(steps.start_round, step)
                 await self.try_each_method()
+            case StepKind.FALL_DUE:
+                await self.update_books(steps.mark_overdue, step)
             case StepKind.REMOVE_METHODS:
                 await self.update_books(steps.remove_methods, step)
             case StepKind.DETACH:

@@ -75,7 +75,7 @@ class BillingWorkflow(Inbox):
                 await self._recover(step.label)
             case (
                 StepKind.ADVANCE_NOTICE | StepKind.RENEW | StepKind.PAUSE | StepKind.CANCEL | StepKind.RETRY
-                | StepKind.TRIAL_NOTICE | StepKind.END_TRIAL | StepKind.BILL_USAGE
+                | StepKind.TRIAL_NOTICE | StepKind.END_TRIAL | StepKind.BILL_USAGE | StepKind.FALL_DUE | StepKind.REMIND
                 | StepKind.SUSPEND | StepKind.FINAL_WARNING | StepKind.SUSPEND_PERMANENTLY
                 | StepKind.CARD_EXPIRY | StepKind.FEE_INVOICE | StepKind.AUTO_PAY | StepKind.REMOVE_METHODS
                 | StepKind.DETACH | StepKind.WATCH

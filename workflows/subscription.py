@@ -8,6 +8,14 @@
     11    Send the final warning.
     14    Try each method for the last time. If none pays, suspend permanently.
 
+With payment terms the invoice is mailed and not charged. Days count from its due date, and billing goes on in grace.
+
+     0    Send the overdue notice. Grace begins.
+    7, 21 Send it again.
+    30    Suspend.
+    53    Send the final warning.
+    60    Suspend permanently. The invoice stays open.
+
 A trial's end is its first day 0, and its notice takes the place of the advance notice. In a longer cycle, the end of
 each month whose usage cost something is a day 0 too. Usage events are rows in the books, and never reach this workflow.
 
@@ -51,6 +59,10 @@ class Subscription(SubscriptionBase):
                 await self.try_each_method()  # If the month's usage cost anything.
             case StepKind.RETRY:
                 await self.retry_payment(step)
+            case StepKind.FALL_DUE:
+                await self.update_books(steps.mark_overdue, step)  # On payment terms, grace begins here.
+            case StepKind.REMIND:
+                await self.update_books(steps.send_reminder, step)
             case StepKind.SUSPEND:
                 if unpaid := await self.last_try(step):
                     await self.update_books(steps.suspend, unpaid)
@@ -71,7 +83,7 @@ class Subscription(SubscriptionBase):
 
     async def last_try(self, deadline: Step) -> Step | None:
         """Try each method once more before a deadline. Returns the deadline if it is still due after that."""
-        if not deadline.round_first:  # The last try has already failed.
+        if not deadline.round_first:  # The last try has already failed, or the invoice is on terms.
             return deadline
         await self.retry_payment(deadline)
         due = self.due_now(deadline.kind)

@@ -79,7 +79,13 @@ FULL_INVOICE = INVOICE.but(number="INV-000045", bill=_FULL.but(from_balance=_usd
 """It has every sum of `must_show.MUST_SHOW`, so only a template that has to show one is tried on it."""
 DOCUMENTS = (INVOICE, CREDIT_NOTE, FEE_INVOICE, _BARE)
 
-_DOCUMENT_OF = {"invoice": INVOICE, "service_invoice": _BARE, "fee_invoice": FEE_INVOICE, "credit_note": CREDIT_NOTE}
+_DOCUMENT_OF = {
+    "invoice": INVOICE,
+    "service_invoice": _BARE,
+    "fee_invoice": FEE_INVOICE,
+    "credit_note": CREDIT_NOTE,
+    "reissue": INVOICE.but(number="INV-000046", replaces=INVOICE.number),
+}
 _CARD = "Visa 4242"
 _FAILED_METHODS = (
     MethodFacts(label=_CARD, problem="insufficient_funds"),
@@ -110,6 +116,8 @@ def _sample_facts(kind: NoticeKind, document: Document) -> Facts:
         retry_at=_AT + timedelta(days=1),
         suspends_at=_AT + timedelta(days=7),
         ends_at=_AT + timedelta(days=14),
+        due_at=_AT,
+        still_due=_usd(1000),
         expires_at=datetime(2027, 3, 1, tzinfo=UTC),
         credits=0 if kind.name == "credits_empty" else 125,
     )

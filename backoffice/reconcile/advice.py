@@ -63,6 +63,10 @@ def lost_command(found: RecoveredTransfer) -> Advice | None:
             text += "Record them again: this money will pay them."
         case DebtKind.SERVICE:
             text = "The service is not in the books. Complete it again with its old id: this money will pay it."
+        case DebtKind.REISSUE:
+            text = (
+                "The reissued invoice that it paid is not in the books. Reissue the first one again, and adopt again."
+            )
         case DebtKind.RENEWAL | DebtKind.USAGE | DebtKind.CLOSING | DebtKind.CONSOLIDATED | None:
             return None
         case _:

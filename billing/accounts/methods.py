@@ -1,12 +1,12 @@
 """Storing, ordering and removing payment methods."""
 
+from billing.accounts.balance import touch_trials
 from billing.invoices.autopay import replan
 from billing.lookups import named_account, named_subscription
 from billing.notices.notify import notify
 from billing.payments.rounds import refuse_more_overdue, retry_failed_payments
 from billing.transaction import Transaction
 from duebook import fields
-from duebook.addresses import subscription_workflow
 from duebook.commands import AddMethod, MakePrimary, PaymentUpdated, RemoveMethod
 from duebook.errors import Code, Refused
 from duebook.events import EventType
@@ -14,7 +14,7 @@ from models.accounts import SANDBOX, Account, Method, methods_of, never_stored_m
 from models.columns import new_id
 from models.invoices import has_failed_payment
 from models.payments import Round, rounds_waiting_for_seller
-from models.subscriptions import Subscription, needs_a_card, trialing_ids
+from models.subscriptions import Subscription, needs_a_card
 from rules.calendar import card_expires_at
 from rules.notices import Facts
 
@@ -83,8 +83,7 @@ def _set_primary(tx: Transaction, account: Account, method: Method | None) -> No
         tx.emit(EventType.METHOD_PRIMARY, account.id, method=method.id)
     if had_one != (method is not None):
         replan(tx, account)
-        if account.has_had_trial:  # A trial's forecast says whether it ends in a renewal.
-            tx.touched |= dict.fromkeys(map(subscription_workflow, trialing_ids(tx.session, account.id)), account.id)
+        touch_trials(tx, account)
 
 
 def try_again(tx: Transaction, account: Account, only: Subscription | None = None, *, new_method: bool) -> None:

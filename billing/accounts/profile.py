@@ -1,5 +1,6 @@
 """Opening, changing and deleting accounts."""
 
+from billing.accounts.balance import touch_trials
 from billing.accounts.contacts import ALL_GROUPS, put_contact
 from billing.accounts.methods import store
 from billing.fees.charging import issue_fee_invoices
@@ -17,7 +18,9 @@ from models.subscriptions import live_subscriptions
 from models.timing import Clock
 from rules.tax import checked_address
 
-_PLAIN_FIELDS = ("name", "address", "buyer_details", "tax_certificate", "auto_pay", "consolidate", "managed_by")
+TERMS = ("net_days", "po_number", "dunning", "tax_certificate")
+"""What `subscribe` may give a new account, besides its name and address."""
+_PLAIN_FIELDS = ("name", "address", "buyer_details", "auto_pay", "consolidate", "managed_by", *TERMS)
 
 
 def open_account(tx: Transaction, command: OpenAccount) -> None:
@@ -40,6 +43,7 @@ def create_account(tx: Transaction, command: OpenAccount | Subscribe) -> Account
         if tx.find(Clock, command.clock) is None:
             raise Refused(Code.NOT_FOUND, f"There is no test clock {command.clock}; `duebook clock create` makes one.")
         tx.use_clock(command.clock)
+    _check_policy(tx, command.dunning)
     account = Account(
         id=command.account,
         currency=command.currency or "USD",
@@ -49,10 +53,12 @@ def create_account(tx: Transaction, command: OpenAccount | Subscribe) -> Account
         sms_credits=tx.policy.credits.free,
         expiry_noticed_to=tx.now,
         opened_at=tx.now,
+        **command.model_dump(include=set(TERMS)),
     )
     tx.accounts[account.id] = tx.add(account)
     tx.session.flush()  # The new row is the lock: a second opener waits here, fails, and is tried again.
-    tx.emit(EventType.ACCOUNT_OPENED, account.id, currency=account.currency, clock=command.clock)
+    about = {"currency": account.currency, "clock": command.clock, "net_days": account.net_days}
+    tx.emit(EventType.ACCOUNT_OPENED, account.id, dunning=account.dunning, **about)
     put_contact(tx, account, command.email, admin=True, groups=ALL_GROUPS)
     return account
 
@@ -64,6 +70,7 @@ def update_account(tx: Transaction, command: UpdateAccount) -> None:
         asked["address"] = checked_address(command.address, tx.policy.tax)
     if command.managed_by:
         _check_manager(tx, account, named_account(tx, command.managed_by))
+    _check_policy(tx, command.dunning)
     asked |= dict.fromkeys(command.clear)
     changes = {name: new for name, new in asked.items() if getattr(account, name) != new}
     if not changes:
@@ -72,9 +79,19 @@ def update_account(tx: Transaction, command: UpdateAccount) -> None:
     tx.emit(EventType.ACCOUNT_UPDATED, account.id, fields=list(changes))
     if changes.keys() & {"auto_pay", "consolidate", "managed_by"}:
         replan(tx, account)
+    if "net_days" in changes:
+        touch_trials(tx, account)
     if changes.keys() & {"address", "tax_certificate"}:
         for subscription in live_subscriptions(tx.session, account.id):
             tx.touch(subscription)  # Its forecast includes tax.
+
+
+def _check_policy(tx: Transaction, name: str | None) -> None:
+    if name and name not in (known := tx.policy.dunning.policies):
+        listed = ", ".join(list(known)[:10]) or "none"
+        raise Refused(
+            Code.INVALID, f"There is no dunning policy `{name}`. billing.toml has: {listed}.", about="dunning"
+        )
 
 
 def _check_manager(tx: Transaction, account: Account, manager: Account) -> None:

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from inspect import get_annotations, isfunction
 from typing import Any
 
-from billing.accounts import contacts, holds, methods, profile
+from billing.accounts import balance, contacts, holds, methods, profile
 from billing.commands.expectations import refuse_if_stale
 from billing.fees import charging
-from billing.invoices import autopay, controls
+from billing.invoices import autopay, controls, corrections
 from billing.lookups import Effect, named_account
 from billing.notices import undelivered
 from billing.payments import purchases, refunds
@@ -24,9 +24,9 @@ from duebook.errors import Code, Refused
 from models.accounts import Account
 
 _MODULES = (
-    *(contacts, holds, methods, profile),
+    *(balance, contacts, holds, methods, profile),
     *(changes, discounts, dunning, ending, prices, seats, subscribe, trials),
-    *(autopay, controls, purchases, refunds),
+    *(autopay, controls, corrections, purchases, refunds),
     *(charging, credits, recording, undelivered),
 )
 HANDLERS: dict[str, Callable[[Transaction, Any], Effect | None]] = {

@@ -1,7 +1,7 @@
 """What a command would cost. It is really carried out, as if its payment went through, and then rolled back."""
 
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from billing.commands.execute import account_for
 from billing.commands.handlers import carry_out
@@ -37,6 +37,7 @@ def preview(
             carry_out(tx, after, account_for(wtx, command, wtx.next_steps()))
         effect = carry_out(tx, command, account_for(wtx, command, wtx.next_steps()))
         refund = next((_sum(round_) for round_ in tx.unsettled if round_.is_refund), None)
+        invoiced = next((_on_terms(tx, round_) for round_ in tx.unsettled if round_.on_terms), None)
         charges, next_steps = tuple(_as_if_paid(tx)), wtx.next_steps()
         ahead = period_end_invoice if at_period_end else next_invoice
         later = ahead(tx, next_steps.subscription) if next_steps.subscription else None
@@ -44,14 +45,16 @@ def preview(
             later = quote(effect.invoice.content.bill, at=effect.invoice.pay_at)
         state = wtx.state(next_steps)
         session.rollback()
-    return Preview(charged_now=charges, refunded_now=refund, next_invoice=later, state=state)
+    return Preview(charged_now=charges, invoiced_now=invoiced, refunded_now=refund, next_invoice=later, state=state)
 
 
 def _as_if_paid(tx: Transaction) -> Iterator[Quote]:
     """Pay each round that the command opened. One that makes a new method the primary may open more."""
     while tx.unsettled:
         round_ = tx.unsettled.pop(0)
-        if round_.origin is tx.origin and not round_.is_refund and not tx.holds(tx.account(round_.account)):
+        if round_.on_terms:
+            on_round_paid(tx, round_, None)
+        elif round_.origin is tx.origin and not round_.is_refund and not tx.holds(tx.account(round_.account)):
             yield _charge(tx, round_)
             on_round_paid(tx, round_, offline_attempt(tx, round_.account, round_.amount, debt=round_.debt))
 
@@ -82,7 +85,15 @@ def _charge(tx: Transaction, round_: Round) -> Quote:
     if round_.order:
         return quote(round_.order.content.bill)
     invoices = invoices_in(tx.session, round_.id)
-    return quote(invoices[0].content.bill) if len(invoices) == 1 else _sum(round_)
+    if len(invoices) != 1:
+        return _sum(round_)
+    whole, owed = quote(invoices[0].content.bill), str(invoices[0].amount_due)
+    return whole.model_copy(update={"due": None if owed == whole.total else owed})
+
+
+def _on_terms(tx: Transaction, round_: Round) -> Quote:
+    assert round_.order
+    return quote(round_.order.content.bill, at=tx.now + timedelta(days=round_.order.content.net_days or 0))
 
 
 def _sum(round_: Round) -> Quote:
@@ -91,7 +102,7 @@ def _sum(round_: Round) -> Quote:
 
 def quote(bill: PricedLines, at: datetime | None = None, *, may_grow: bool = False) -> Quote:
     lines = tuple(map(_quote_line, bill.lines))
-    due = str(bill.due) if bill.from_balance else None
+    due = str(bill.due) if bill.due != bill.total else None
     return Quote(
         currency=bill.currency,
         total=str(bill.total),

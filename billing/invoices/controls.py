@@ -1,7 +1,8 @@
 """The seller's controls on invoices and payments."""
 
 from adapters.gateways.base import Outcome, Reply
-from billing.invoices.receivables import mark_void
+from billing.accounts.balance import move_balance
+from billing.invoices.receivables import allocate, carry_small_rest, mark_paid, mark_void, touch_collector
 from billing.lookups import Effect, named_account, named_invoice, refuse_unless_open
 from billing.payments.attempts import claim, record_reply, watch
 from billing.payments.reversals import enter_by_seller
@@ -13,32 +14,53 @@ from duebook.commands import OnInvoice, RecordPayment, RecordReversal, ResolvePa
 from duebook.errors import Code, Refused
 from models.invoices import Invoice, last_payment
 from models.payments import Attempt, Round
-from rules.pricing import money
+from rules.pricing import money, positive_amount
 
 
-def _invoice(tx: Transaction, command: OnInvoice) -> Invoice:
+def controlled_invoice(tx: Transaction, command: OnInvoice) -> Invoice:
     return named_invoice(tx, named_account(tx, command.account, even_deleted=True), command.invoice)
 
 
-def _open_invoice(tx: Transaction, command: OnInvoice) -> Invoice:
-    invoice = _invoice(tx, command)
-    refuse_unless_open(invoice)
+def refuse_while_undecided(tx: Transaction, invoice: Invoice) -> None:
+    """Before changing what is due on it. A round with no attempt in flight goes on with the new sum, or ends."""
     if invoice.round:
         round_ = tx.row(Round, invoice.round)
         if round_.attempt:
             raise Refused(Code.PAYMENT_PENDING, f"Attempt {round_.attempt} on {invoice.number} is still undecided.")
-        tx.unsettled.append(round_)  # It goes on without this invoice, or ends.
+        tx.unsettled.append(round_)
+
+
+def _open_invoice(tx: Transaction, command: OnInvoice) -> Invoice:
+    invoice = controlled_invoice(tx, command)
+    refuse_unless_open(invoice)
+    refuse_while_undecided(tx, invoice)
     return invoice
 
 
 def record_payment(tx: Transaction, command: RecordPayment) -> Effect:
     invoice = _open_invoice(tx, command)
-    attempt = offline_attempt(tx, invoice.account, invoice.amount_due, debt=invoice.debt)
+    amount = positive_amount(command.amount, invoice.currency) or invoice.amount_due
+    attempt = offline_attempt(tx, invoice.account, amount, debt=invoice.debt)
     attempt.reference, attempt.invoices = command.reference, (command.invoice,)
     claim(tx, attempt, [invoice.debt])
     announce_payment(tx, attempt, [invoice], invoice.subscription)
-    invoices_paid(tx, invoice.account, [invoice], attempt)
+    if (extra := amount - invoice.amount_due).minor < 0:
+        allocate(tx, invoice, attempt, amount.minor)
+        due_was_lowered(tx, invoice)
+    else:
+        invoices_paid(tx, invoice.account, [invoice], attempt, to_balance=extra or None)
+        move_balance(tx, tx.account(invoice.account), extra.minor, "overpayment", invoice, attempt.id)
     return Effect(invoice=invoice)
+
+
+def due_was_lowered(tx: Transaction, invoice: Invoice) -> None:
+    """By a part payment or a credit. If nothing is left it is paid, with no receipt."""
+    carry_small_rest(tx, invoice)
+    if invoice.due:
+        touch_collector(tx, invoice)
+    else:
+        mark_paid(tx, invoice, None)
+        invoice_settled(tx, invoice)
 
 
 def void_invoice(tx: Transaction, command: VoidInvoice) -> Effect:
@@ -49,7 +71,7 @@ def void_invoice(tx: Transaction, command: VoidInvoice) -> Effect:
 
 
 def record_reversal(tx: Transaction, command: RecordReversal) -> Effect:
-    invoice = _invoice(tx, command)
+    invoice = controlled_invoice(tx, command)
     amount = money(command.amount, invoice.currency, field="amount")
     if invoice.status != "paid" or last_payment(tx.session, invoice) is None:
         raise Refused(Code.INVALID, f"Nothing was paid for {invoice.number}, so no money can have gone back.")

@@ -5,23 +5,20 @@ from billing.transaction import Transaction
 from duebook.events import EventType
 from duebook.money import Money
 from models.columns import new_id
-from models.invoices import CreditNote, Invoice
-from rules.documents import Line, PricedLines
+from models.invoices import CreditCause, CreditNote, Invoice
+from rules.documents import InvoiceContent, Line, PricedLines
 from rules.tax import tax_refunded
 
 
-def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money) -> CreditNote:
+def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money, cause: CreditCause = "refund") -> CreditNote:
     """The amount includes its share of the tax."""
-    invoice.refunded += amount.minor
-    original = invoice.content
-    refunded, given = Money(invoice.refunded, invoice.currency), Money(invoice.refunded_tax, invoice.currency)
-    so_far = tax_refunded(refunded, total=invoice.amount, tax=original.bill.tax_amount, limits=tx.policy.limits)
-    # Earlier notes may have been rounded to another step.
-    tax = min(max(so_far, given) - given, amount)
+    if cause == "refund":
+        invoice.refunded += amount.minor
+    else:
+        invoice.credited += amount.minor
+    original, bill = invoice.content, _credited_bill(tx, invoice, amount, cause)
+    tax = bill.tax_amount
     invoice.refunded_tax += tax.minor
-    net = amount - tax
-    line = Line(kind="refund", description=f"Refund of {invoice.number}", quantity=1, unit_price=net, amount=net)
-    bill = PricedLines(currency=invoice.currency, lines=(line,), taxes=(original.bill.tax.charged(tax),))
     note = CreditNote(
         serial=new_id("crn"),
         invoice=invoice.serial,
@@ -29,8 +26,14 @@ def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money) -> Credi
         currency=invoice.currency,
         total=amount.minor,
         tax=tax.minor,
-        content=original.but(
-            kind="credit_note", seller=seller_of(tx.policy), bill=bill, credits_invoice=invoice.number
+        cause=cause,
+        content=InvoiceContent(
+            kind="credit_note",
+            seller=seller_of(tx.policy).but(bank_details=None),
+            buyer=original.buyer,
+            bill=bill,
+            subscription=original.subscription,
+            credits_invoice=invoice.number,
         ),
         layout=tx.resources.layout.id,
         issued_at=tx.now,
@@ -39,3 +42,19 @@ def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money) -> Credi
     about = {"credit_note": note, "invoice": invoice, "total": amount, "tax": tax, "currency": invoice.currency}
     tx.emit(EventType.CREDIT_NOTE_ISSUED, invoice.account, invoice.subscription, **about)
     return note
+
+
+def _credited_bill(tx: Transaction, invoice: Invoice, amount: Money, cause: CreditCause) -> PricedLines:
+    original = invoice.content.bill
+    if cause == "reissue":
+        return original.but(from_balance=None, carried=None, settled_before=None)
+    so_far, given = (
+        Money(invoice.refunded + invoice.credited, invoice.currency),
+        Money(invoice.refunded_tax, invoice.currency),
+    )
+    share = tax_refunded(so_far, total=invoice.amount, tax=original.tax_amount, limits=tx.policy.limits)
+    # Earlier notes may have been rounded to another step.
+    tax = min(max(share, given) - given, amount)
+    net, words = amount - tax, "Refund of" if cause == "refund" else "Credit on"
+    line = Line(kind="refund", description=f"{words} {invoice.number}", quantity=1, unit_price=net, amount=net)
+    return PricedLines(currency=invoice.currency, lines=(line,), taxes=(original.tax.charged(tax),))

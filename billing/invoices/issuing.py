@@ -1,5 +1,7 @@
 """Issuing invoices. Their sums come from `rules/invoice_total.py`."""
 
+from datetime import timedelta
+
 from billing.accounts.balance import move_balance
 from billing.transaction import Transaction
 from duebook.events import EventType
@@ -34,14 +36,23 @@ def draft(
     tx: Transaction, kind: InvoiceKind, account: Account, bill: PricedLines, subscription: Subscription | None = None
 ) -> InvoiceContent:
     """Add the seller and the buyer, as they are now."""
-    buyer = Buyer(account=account.id, name=account.name, details=account.buyer_details, **dict(account.address or {}))
-    name = subscription.id if subscription else None
-    return InvoiceContent(kind=kind, seller=seller_of(tx.policy), buyer=buyer, bill=bill, subscription=name)
+    details = {"name": account.name, "details": account.buyer_details, "po_number": account.po_number}
+    net_days = account.net_days if kind not in ("service", "fees") and account.net_days and bill.due else None
+    return InvoiceContent(
+        kind=kind,
+        seller=seller_of(tx.policy) if net_days else seller_of(tx.policy).but(bank_details=None),
+        buyer=Buyer(account=account.id, **details, **dict(account.address or {})),
+        bill=bill,
+        subscription=subscription.id if subscription else None,
+        net_days=net_days,
+    )
 
 
 def issue(
     tx: Transaction, content: InvoiceContent, *, debt: Debt | str, subscription_serial: str | None = None
 ) -> Invoice:
+    if content.net_days and not content.due_at:
+        content = content.but(due_at=tx.now + timedelta(days=content.net_days))
     assert content.kind != "credit_note"
     bill, account, fees = content.bill, content.buyer.account, content.kind == "fees"
     total, due = (0, 0) if fees else (bill.total.minor, bill.due.minor)
@@ -56,13 +67,14 @@ def issue(
         status="statement" if fees else "open",
         currency=bill.currency,
         total=total,
-        from_balance=total - due,
+        from_balance=bill.from_balance.minor if bill.from_balance else 0,
         due=due,
         tax=bill.tax_amount.minor,
         content=content,
         layout=tx.resources.layout.id,
         issued_at=tx.now,
-        due_at=tx.now,
+        due_at=content.due_at or tx.now,
+        collection="terms" if content.due_at else "automatic",
     )
     tx.number(invoice)
     sums = {"totals": bill.totals} if fees else {"total": bill.total, "tax": bill.tax_amount, "due": bill.due}
@@ -76,8 +88,10 @@ def issue(
         lines=[dict(line) | {"currency": line.amount.currency} for line in bill.lines],
         period_start=bill.period_start,
         period_end=bill.period_end,
+        due_at=content.due_at,
+        replaces=content.replaces,
         **sums,
     )
-    if invoice.from_balance:
+    if invoice.from_balance and not content.replaces:
         move_balance(tx, tx.account(account), -invoice.from_balance, "invoice", invoice)
     return invoice

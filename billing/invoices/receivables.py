@@ -4,7 +4,9 @@ from billing.accounts.balance import move_balance
 from billing.transaction import InvariantViolation, Transaction
 from duebook.events import EventType
 from models.invoices import Allocation, Invoice
-from models.payments import Attempt, Claim
+from models.payments import OFFLINE, Attempt, Claim
+from models.subscriptions import Subscription
+from rules.invoice_total import uncollectable
 
 
 def allocate(tx: Transaction, invoice: Invoice, attempt: Attempt, minor: int) -> None:
@@ -18,23 +20,39 @@ def allocate(tx: Transaction, invoice: Invoice, attempt: Attempt, minor: int) ->
 
 def mark_paid(tx: Transaction, invoice: Invoice, attempt: Attempt | None) -> None:
     """The attempt pays all that is due. Without one, nothing may be due."""
-    _close(tx, invoice)
+    close(tx, invoice)
     if attempt:
+        invoice.paid_apart = 0 if attempt.gateway == OFFLINE else invoice.paid
         allocate(tx, invoice, attempt, invoice.due)
     invoice.status = "paid"
     tx.emit(EventType.INVOICE_PAID, invoice.account, invoice.subscription, invoice=invoice)
 
 
+def carry_small_rest(tx: Transaction, invoice: Invoice) -> None:
+    """After a part payment or a credit, the balance pays what no gateway would charge."""
+    rest = uncollectable(invoice.amount_due, tx.policy.minimum(invoice.currency), tx.policy.limits).minor
+    invoice.due, invoice.from_balance = invoice.due - rest, invoice.from_balance + rest
+    move_balance(tx, tx.account(invoice.account), -rest, "invoice", invoice)
+
+
 def mark_void(tx: Transaction, invoice: Invoice, reason: str) -> None:
-    _close(tx, invoice)
+    close(tx, invoice)
     invoice.status, invoice.void_reason = "void", reason
     tx.emit(EventType.INVOICE_VOIDED, invoice.account, invoice.subscription, invoice=invoice, reason=reason)
-    move_balance(tx, tx.account(invoice.account), invoice.from_balance, "void", invoice)
+    move_balance(tx, tx.account(invoice.account), invoice.from_balance + invoice.paid, "void", invoice)
 
 
-def _close(tx: Transaction, invoice: Invoice) -> None:
+def close(tx: Transaction, invoice: Invoice) -> None:
     if invoice.status != "open":
         raise InvariantViolation(f"{invoice.number} is already {invoice.status}.")
-    if invoice.pay_at:
+    if invoice.pay_at or (invoice.on_terms and not invoice.dunned):
         tx.touch(tx.account(invoice.payer))
     invoice.closed_at, invoice.round, invoice.pay_at = tx.now, None, None
+
+
+def touch_collector(tx: Transaction, invoice: Invoice) -> None:
+    """The workflows whose state or steps show what is due on it."""
+    if invoice.subscription_serial:
+        tx.touch(tx.row(Subscription, invoice.subscription_serial))
+    if not invoice.dunned:
+        tx.touch(tx.account(invoice.payer))

@@ -11,7 +11,7 @@ from adapters.gateways.base import Outcome
 from billing.invoices.issuing import seller_of
 from billing.notices.links import link_for
 from billing.subscriptions.dunning import dunned_for
-from billing.subscriptions.status import dunning_of, next_bill
+from billing.subscriptions.status import dunning_of, next_bill, oldest_unpaid
 from billing.transaction import Transaction
 from billing.usage.month import this_month
 from duebook.commands import AdjustCredits, RecordSms
@@ -58,6 +58,8 @@ def prepare_email(tx: Transaction, notice: Notice) -> Envelope | None:
     if (facts := refresh(tx, notice) if refresh else notice.facts) is None:
         return None
     rows: Sequence[Invoice | CreditNote] = [tx.row(CreditNote, notice.credit_note)] if notice.credit_note else invoices
+    if notice.name == "reissue":
+        rows = [*invoices, *rows]
     contacts = contacts_of(tx.session, account.id)
     email = Email(
         id=notice.id,
@@ -91,7 +93,7 @@ def _invoices_now(tx: Transaction, notice: Notice) -> list[Invoice]:
     if NOTICES[notice.name].page != "pay":
         return invoices
     if notice.name in FAILURE_NOTICES:
-        invoices = [invoice for invoice in invoices if invoice.failed_at and invoice.payer == notice.account]
+        invoices = [invoice for invoice in invoices if invoice.is_overdue and invoice.payer == notice.account]
     return [invoice for invoice in invoices if invoice.status == "open"]
 
 
@@ -103,6 +105,8 @@ def _renewal_ahead(tx: Transaction, notice: Notice, *, bills_at: datetime | None
         return None
     bill = next_bill(tx, subscription)
     assert bill
+    if account.net_days:
+        return facts.but(amount=bill.total, upcoming=bill, net_days=account.net_days if bill.due else None)
     methods = _methods_ahead(tx, account, schedule.period.end)
     first = next((method.label for method in methods if method.will_be_tried), None)
     facts = facts.but(amount=bill.total, upcoming=bill, plan=schedule.next.plan and schedule.next.plan.name)
@@ -164,8 +168,17 @@ def _still_ended(tx: Transaction, notice: Notice) -> Facts | None:
         return None
     own = select(Invoice.number).where(Invoice.account == notice.account, Invoice.issued_at >= notice.at)
     closing = own.where(Invoice.subscription_serial == notice.subscription_serial, col(Invoice.kind) == "closing")
-    methods = _methods_after_failure(tx, tx.row(Invoice, notice.invoices[0]), None)
-    return notice.facts.but(methods=methods, closing_invoice=tx.session.exec(closing).first())
+    invoice, facts = tx.row(Invoice, notice.invoices[0]), notice.facts.but(closing_invoice=tx.session.exec(closing).first())
+    if facts.kept_open and invoice.status != "open":
+        return facts.but(kept_open=False) if invoice.status == "void" else None
+    return facts.but(methods=None if invoice.on_terms else _methods_after_failure(tx, invoice, None))
+
+
+def _corrected(tx: Transaction, notice: Notice) -> Facts:
+    invoice = tx.row(Invoice, notice.invoices[0])
+    if invoice.status != "open":
+        return notice.facts
+    return notice.facts.but(still_due=invoice.amount_due, due_at=invoice.content.due_at)
 
 
 def _card_still_expiring(tx: Transaction, notice: Notice) -> Facts | None:
@@ -185,7 +198,8 @@ def _sms_credits_still_low(tx: Transaction, notice: Notice) -> Facts | None:
 def _charge_ahead(tx: Transaction, notice: Notice) -> Facts | None:
     if (invoice := next(iter(_invoices_now(tx, notice)), None)) is None:
         return None
-    facts, payer = notice.facts.but(bills_at=invoice.pay_at), tx.account(invoice.payer)
+    facts = notice.facts.but(amount=invoice.amount_due, bills_at=invoice.pay_at, due_at=invoice.content.due_at)
+    payer = tx.account(invoice.payer)
     if invoice.pay_at is None:
         return facts
     if payer.id != invoice.account:
@@ -202,8 +216,10 @@ def _still_owed(tx: Transaction, notice: Notice) -> Facts | None:
     owed = Facts(amount=Money.total((each.amount_due for each in invoices), first.currency), retry_at=first.pay_at)
     if (facts := _with_deadlines(tx, notice, first, owed)) is None:
         return None
-    methods = _methods_after_failure(tx, first, facts.retry_at)
     pending = any(invoice.round and tx.row(Round, invoice.round).attempt for invoice in invoices)
+    if first.on_terms:
+        return facts.but(due_at=first.due_at, pending=pending)
+    methods = _methods_after_failure(tx, first, facts.retry_at)
     to_confirm = any(method.problem == "authentication_required" for method in methods)
     return facts.but(methods=methods, pending=pending, needs_authentication=to_confirm and not pending)
 
@@ -212,12 +228,15 @@ def _with_deadlines(tx: Transaction, notice: Notice, invoice: Invoice, facts: Fa
     subscription = dunned_for(tx, invoice)
     if subscription is None or (dunning := dunning_of(tx, subscription)) is None:
         return facts
+    if oldest_unpaid(tx, subscription) is not invoice:
+        return None if notice.name in ("suspended", "final_warning") else facts
+    facts = facts.but(kept_open=dunning.keeps_open or dunning.on_terms)
     suspended = subscription.status is Status.SUSPENDED
     if (notice.name == "suspended" and not suspended) or (notice.name == "final_warning" and not dunning.warned):
         return None
     retry_at = dunning.next_round_at(suspended=suspended)
-    # Once access is gone, a late `payment_failed` must not promise it until some date.
-    suspends_at = None if suspended and notice.name == "payment_failed" else dunning.suspends_at
+    # Once access is gone, a reminder or a late `payment_failed` must not promise it until some date.
+    suspends_at = None if suspended and notice.name not in ("suspended", "final_warning") else dunning.suspends_at
     return facts.but(retry_at=retry_at, suspends_at=suspends_at, ends_at=dunning.ends_at)
 
 
@@ -269,6 +288,8 @@ _REFRESH: dict[str, Callable[[Transaction, Notice], Facts | None]] = {
     "receipt": _paid,
     "invoice": _charge_ahead,
     **dict.fromkeys(("payment_failed", "suspended", "final_warning"), _still_owed),
+    **dict.fromkeys(("payment_reminder", "invoice_overdue"), _still_owed),
+    **dict.fromkeys(("credit_note", "reissue"), _corrected),
     "permanently_suspended": _still_ended,
     "card_expiry": _card_still_expiring,
     "credits_low": _sms_credits_still_low,

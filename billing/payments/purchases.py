@@ -1,10 +1,11 @@
-"""Purchases: paid at once, and granted and numbered only then."""
+"""Purchases: paid at once, and granted and numbered only then. On payment terms they are granted without a payment."""
 
 from hashlib import sha256
 
 from billing.accounts.balance import set_aside
 from billing.accounts.contacts import ALL_GROUPS, find_contact, put_contact
-from billing.accounts.methods import named_method
+from billing.accounts.methods import named_method, store
+from billing.invoices.terms import refuse_while_past_due
 from billing.lookups import Effect, named_account, named_invoice, refuse_unless_open, refuse_while_held
 from billing.payments.rounds import collect, open_round, refuse_more_overdue
 from billing.subscriptions.discounts import start_discount
@@ -17,7 +18,7 @@ from duebook.money import Money
 from duebook.state import Status
 from models.accounts import Account, Method
 from models.columns import new_id
-from models.invoices import open_invoices_of_batch
+from models.invoices import Invoice, open_invoices_of_batch, open_on_terms
 from models.payments import Round
 from models.subscriptions import Subscription, clear_pending_lines
 from rules.debts import Debt, DebtKind
@@ -34,8 +35,12 @@ def purchase(
     subscription: Subscription | None = None,
 ) -> Effect:
     refuse_while_held(tx, account)
-    due = order.content.bill.due
+    refuse_while_past_due(tx, account)
+    due, method = order.content.bill.due, command.method
     _refuse_above_limit(command, due)
+    if method and account.net_days:
+        store(tx, account, method)
+        method = None
     set_aside(account, order.content.bill)
     # The gateway is told this name, so the caller's key goes into it only as a digest.
     name = sha256(f"{tx.workflow} {command.key}".encode()).hexdigest()[:24] if command.key else new_id("buy")
@@ -47,7 +52,7 @@ def purchase(
         debt=Debt(DebtKind.PURCHASE, account.id, name),
         order=order,
         return_url=command.return_url,
-        only=named_method(tx, account, command.method).serial if command.method else None,
+        only=named_method(tx, account, method).serial if method else None,
         subscription=subscription.id if subscription else None,
         subscription_serial=subscription.serial if subscription else None,
     )
@@ -116,6 +121,9 @@ def grant(tx: Transaction, round_: Round, order: PendingPurchase) -> None:
             if order.first_renewal:
                 started = without_missed_notice(started, tx.policy, order.anchor)
             set_schedule(tx, subscription, started)
+            # After a pause, the invoices that are not yet due bear on its status again.
+            for invoice in open_on_terms(tx.session, account.id, Invoice.subscription_serial == subscription.serial):
+                invoice.dunned = True
         else:
             change_schedule(tx, subscription, schedule)
 

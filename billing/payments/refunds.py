@@ -17,16 +17,13 @@ from models.accounts import Method
 from models.invoices import Invoice, last_paid_renewal, last_payment
 from models.payments import OFFLINE, Attempt, Round
 from rules.notices import Facts
-from rules.pricing import money
+from rules.pricing import positive_amount
 from rules.usage import share_for_usage
 
 
 def refund(tx: Transaction, command: Refund) -> Effect:
     invoice = named_invoice(tx, named_account(tx, command.account, even_deleted=True), command.invoice)
-    amount = None if command.amount is None else money(command.amount, invoice.currency, field="amount")
-    if amount is not None and not amount:
-        raise Refused(Code.INVALID, "amount: expected more than zero.")
-    if amount:
+    if amount := positive_amount(command.amount, invoice.currency):
         _refuse_fraction(tx, invoice, amount)
     refuse_if_refunded_before_restore(tx, invoice, min(amount or invoice.refundable, invoice.refundable_to_method))
     return Effect(round=start_refund(tx, invoice, amount), invoice=invoice)

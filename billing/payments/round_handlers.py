@@ -11,6 +11,7 @@ from billing.fees.prepaid import use_prepaid
 from billing.invoices.autopay import auto_pay_failed, replan_invoice
 from billing.invoices.issuing import issue
 from billing.invoices.receivables import mark_paid, mark_void
+from billing.invoices.terms import ask_for_payment
 from billing.notices.notify import notify
 from billing.payments.method_choice import Decision, Paid, choose_method
 from billing.payments.purchases import drop_purchase, grant, note_first_purchase
@@ -145,7 +146,7 @@ class PayInvoiceRound(InvoiceRound):
     def on_still_owed(self, tx: Transaction, round_: Round, invoices: Invoices) -> None:
         """Replace the round that waited on a fault until this one took over. Dunning and auto pay open their own."""
         for invoice in invoices:
-            if invoice.kind != "service" and invoice.failed_at is None:
+            if invoice.kind != "service" and invoice.failed_at is None and invoice.collection == "automatic":
                 faults = faults_in(tx.session, round_.id)
                 declined = tuple(serial for serial in round_.passed if serial not in faults)
                 collect(tx, [invoice], passed=declined, failure=round_.failure)
@@ -161,12 +162,22 @@ class PurchaseRound(RoundHandler):
             raise Refused(Code.KEY_CONFLICT, message)
         return found
 
+    def decide(self, tx: Transaction, round_: Round, invoices: Invoices) -> Decision:
+        if round_.on_terms:
+            round_.minor = 0
+        return super().decide(tx, round_, invoices)
+
     def on_paid(self, tx: Transaction, round_: Round, attempt: Attempt | None) -> None:
         assert round_.order
         put_back(tx.account(round_.account), round_.order.content.bill)  # Issuing takes it for good.
         invoice = issue(tx, round_.order.content, debt=round_.debt, subscription_serial=round_.subscription_serial)
         round_.invoice = invoice.serial
-        _apply_payment(tx, round_, [invoice], attempt)
+        if invoice.on_terms and attempt is None:
+            invoice.dunned = invoice.subscription_serial is not None
+            note_first_purchase(tx, tx.account(round_.account), round_.origin.by)
+            ask_for_payment(tx, invoice)
+        else:
+            _apply_payment(tx, round_, [invoice], attempt)
         if round_.unwanted:
             return_coupon(tx, round_.account, round_.order.discount)
         else:
@@ -257,7 +268,9 @@ def announce_payment(tx: Transaction, attempt: Attempt, invoices: Invoices, subs
     tx.emit(EventType.PAYMENT_SUCCEEDED, attempt.account, subscription, **attempt.event_fields, **about)
 
 
-def invoices_paid(tx: Transaction, payer: str, invoices: Invoices, attempt: Attempt | None) -> None:
+def invoices_paid(
+    tx: Transaction, payer: str, invoices: Invoices, attempt: Attempt | None, to_balance: Money | None = None
+) -> None:
     """Close them, end their dunning, and send one receipt."""
     for invoice in invoices:
         tx.account(invoice.account)
@@ -268,7 +281,8 @@ def invoices_paid(tx: Transaction, payer: str, invoices: Invoices, attempt: Atte
     facts = Facts(
         amount=attempt.amount if attempt else Money(0, invoices[0].currency),
         method=method_shown(tx, attempt) if attempt else None,
-        purchase=invoices[0].kind == "purchase",
+        purchase=invoices[0].kind == "purchase" and not invoices[0].on_terms,
+        to_balance=to_balance,
     )
     notify(tx, "receipt", payer, facts, invoices=invoices)
 

@@ -8,14 +8,18 @@ from itertools import islice
 from operator import attrgetter
 from typing import Self
 
+from sqlmodel import col
+
 from billing.accounts.holds import books_are_behind
 from billing.fees.charging import uninvoiced_month
+from billing.invoices.terms import due_date_of
 from billing.subscriptions.status import forecast_facts, lifecycle_facts, oldest_unpaid
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
 from duebook.money import Money
 from models.accounts import Account, Method
 from models.batches import CONSOLIDATION, next_batches
+from models.invoices import Invoice, open_on_terms
 from models.payloads import Attention
 from models.payments import Round, has_last_charges, methods_to_detach, next_watched, open_rounds, rounds_under_way
 from models.subscriptions import Subscription, account_of, latest_subscription, needs_a_card
@@ -100,7 +104,7 @@ def next_steps_of(tx: Transaction, workflow: Workflow) -> NextSteps:
         return forecast_facts(tx, subscription, facts)
 
     def add_sum(step: Step) -> Step:
-        return with_sum(step, sums()) if isinstance(step, Milestone) else step
+        return with_sum(step, sums()) if subscription and isinstance(step, Milestone) else step
 
     def whole_forecast() -> list[Step]:
         found = with_milestones(islice(forecast(sums(), tx.policy, tx.now), FORECAST_STEPS) if facts else [])
@@ -157,6 +161,8 @@ def _account_steps(tx: Transaction, account: Account) -> Iterator[Step]:
         total, at = Money(batch.minor, account.currency), runs_at(batch.pay_at, tx.policy, tx.now)
         what = "Monthly charge" if batch.name == CONSOLIDATION else "Auto pay"
         yield Step(kind=StepKind.AUTO_PAY, at=at, label=f"{what} of {total.with_code}", of=batch.name, amount=total)
+    not_followed = Invoice.collection == "terms", ~col(Invoice.dunned)
+    yield from map(due_date_of, open_on_terms(tx.session, account.id, *not_followed, limit=FORECAST_STEPS))
     if attempt := next_watched(tx.session, account.id):
         label = f"Look for {attempt.amount.with_code} that may arrive late on {attempt.method}"
         at = attempt.watch_at or tx.now

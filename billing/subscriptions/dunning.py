@@ -1,12 +1,13 @@
-"""From the first failed round to recovery, or to permanent suspension. `rules/dunning.py` decides the dates."""
+"""From a failed round or a missed due date to recovery, or permanent suspension. `rules/dunning.py` has the dates."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
+from billing.invoices.terms import mark_past_due
 from billing.lookups import named_subscription
 from billing.notices.notify import notify
 from billing.payments.rounds import collect
 from billing.subscriptions.ending import end_at_once
-from billing.subscriptions.status import dunning_of, oldest_unpaid, set_status
+from billing.subscriptions.status import dunning_of, oldest_unpaid, set_status, unpaid_invoices
 from billing.transaction import InvariantViolation, Transaction
 from duebook.commands import ExtendGrace
 from duebook.errors import Code, Refused
@@ -29,16 +30,43 @@ def renewal_failed(tx: Transaction, subscription: Subscription, invoice: Invoice
         subscription.dunning = dunning.but(last_round_at=tx.now)
     else:
         set_status(tx, subscription, Status.GRACE)
-        paid_until = subscription.schedule.period.end if invoice.kind == "usage" else None
-        set_deadlines(tx, subscription, Dunning.begin(tx.now, tx.policy.dunning, paid_until=paid_until))
+        set_deadlines(tx, subscription, _dunning_for(tx, subscription, invoice, tx.now))
+
+
+def fall_due(tx: Transaction, invoice: Invoice) -> None:
+    """An invoice on terms is unpaid at its due date."""
+    mark_past_due(tx, invoice)
+    if (subscription := dunned_for(tx, invoice)) and subscription.status is Status.ACTIVE:
+        set_status(tx, subscription, Status.GRACE)
+        subscription.dunning = _dunning_for(tx, subscription, invoice, invoice.due_at)
+        set_deadlines(tx, subscription, _dunning(tx, subscription).notified(tx.now))
+
+
+def _dunning_for(tx: Transaction, subscription: Subscription, invoice: Invoice, since: datetime) -> Dunning:
+    policies, period = tx.policy.dunning, subscription.schedule.period
+    policy = policies.terms if invoice.on_terms else policies.named(tx.account(subscription.account).dunning)
+    within_period = invoice.kind == "usage" and (invoice.content.taxed_at or invoice.issued_at) >= period.start
+    return Dunning.begin(since, policy, paid_until=period.end if within_period else None)
 
 
 def invoice_settled(tx: Transaction, invoice: Invoice) -> None:
     """The invoice was paid or voided. The billing date does not move."""
-    if subscription := dunned_for(tx, invoice):
-        invoice.dunned = False
-        if oldest_unpaid(tx, subscription) is None:
-            set_status(tx, subscription, Status.ACTIVE)
+    if (subscription := dunned_for(tx, invoice)) is None:
+        return
+    followed, invoice.dunned = oldest_unpaid(tx, subscription) is invoice, False
+    tx.touch(subscription)
+    if not followed:
+        return
+    if (overdue := next((each for each in unpaid_invoices(tx, subscription) if each.is_overdue), None)) is None:
+        set_status(tx, subscription, Status.ACTIVE)
+        return
+    dunning = _dunning_for(tx, subscription, overdue, overdue.failed_at or overdue.due_at).joined_at(tx.now)
+    set_status(tx, subscription, Status.GRACE if tx.now < dunning.suspends_at else Status.SUSPENDED)
+    set_deadlines(tx, subscription, dunning)
+
+
+def remind(tx: Transaction, subscription: Subscription) -> None:
+    _notify(tx, subscription, "invoice_overdue" if _dunning(tx, subscription).on_terms else "payment_reminder")
 
 
 def retry_renewal(tx: Transaction, subscription: Subscription) -> None:
@@ -57,6 +85,10 @@ def give_final_warning(tx: Transaction, subscription: Subscription) -> None:
 
 def suspend_permanently(tx: Transaction, subscription: Subscription) -> None:
     _notify(tx, subscription, "permanently_suspended")
+    if _dunning(tx, subscription).keeps_open:
+        invoice = overdue_invoice(tx, subscription)
+        invoice.collection, invoice.failed_at = "kept_open", None  # No new method is charged for it.
+        tx.emit(EventType.INVOICE_KEPT_OPEN, invoice.account, invoice.subscription, invoice=invoice)
     end_at_once(tx, subscription, Status.PERMANENTLY_SUSPENDED)
 
 
@@ -89,5 +121,7 @@ def overdue_invoice(tx: Transaction, subscription: Subscription) -> Invoice:
 
 
 def _notify(tx: Transaction, subscription: Subscription, name: NoticeName) -> None:
-    invoice = overdue_invoice(tx, subscription)
-    notify(tx, name, subscription.account, Facts(amount=invoice.amount_due), invoices=[invoice])
+    invoice, dunning = overdue_invoice(tx, subscription), _dunning(tx, subscription)
+    subscription.dunning = dunning.notified(tx.now)
+    facts = Facts(amount=invoice.amount_due, kept_open=dunning.keeps_open or dunning.on_terms)
+    notify(tx, name, subscription.account, facts, invoices=[invoice])

@@ -2,9 +2,10 @@
 
 from billing.invoices.issuing import draft, invoice_facts, issue
 from billing.invoices.receivables import mark_void
+from billing.invoices.terms import ask_for_payment
 from billing.lookups import named_subscription
 from billing.payments.recovered_transfers import keep_for_lost_month, recovered_for
-from billing.payments.rounds import collect, halt
+from billing.payments.rounds import halt
 from billing.subscriptions.status import change_schedule, renewal_is_late, set_schedule, set_status, unpaid_invoices
 from billing.transaction import Transaction
 from billing.usage.uninvoiced import mark_invoiced, uninvoiced
@@ -19,7 +20,7 @@ from rules.renewal import Uninvoiced, closing
 
 def cancel(tx: Transaction, command: Cancel) -> None:
     subscription = named_subscription(tx, command.subscription, even_pending=True)
-    paid_up = subscription.status.in_good_standing or bool(subscription.dunning and subscription.dunning.period_is_paid)
+    paid_up = subscription.status.in_good_standing or bool(subscription.dunning and subscription.dunning.cancel_waits)
     # Among recovered commands an `uncancel` may follow. If none does, the period is closed right after them.
     if (
         paid_up
@@ -65,8 +66,8 @@ def end_at_once(
 
 
 def _void(tx: Transaction, invoices: list[Invoice], reason: str) -> None:
-    """An invoice that a round is collecting is voided only if that round fails."""
-    for invoice in invoices:
+    """An invoice that a round is collecting is voided only if that round fails. Those on terms stay open."""
+    for invoice in (each for each in invoices if each.collection == "automatic"):
         if invoice.round:
             invoice.failed_at = None
             halt(tx, tx.row(Round, invoice.round), unwanted=True)
@@ -79,7 +80,7 @@ def _invoice_the_rest(tx: Transaction, subscription: Subscription, owed: Uninvoi
     if owed.lines and (bill := closing(subscription.schedule, owed.lines, invoice_facts(tx, account))):
         content = draft(tx, "closing", account, bill, subscription)
         invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
-        collect(tx, [invoice])
+        ask_for_payment(tx, invoice)
     else:
         keep_for_lost_month(tx, subscription, debt)
     mark_invoiced(tx, subscription, owed.usage, invoice)
@@ -92,5 +93,7 @@ def _stop(tx: Transaction, subscription: Subscription, status: Status) -> None:
     subscription.purchase = None
     for invoice in unpaid_invoices(tx, subscription):
         invoice.dunned = False
+        if invoice.on_terms:
+            tx.touch(tx.account(invoice.account))  # The account's workflow takes over its due date.
     set_status(tx, subscription, status)
     set_schedule(tx, subscription, subscription.schedule.emptied())

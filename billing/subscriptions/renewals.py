@@ -3,12 +3,13 @@
 from datetime import datetime
 
 from billing.invoices.issuing import draft, invoice_facts, issue
+from billing.invoices.terms import ask_for_payment
 from billing.notices.notify import notify
 from billing.payments.recovered_transfers import keep_for_lost_month
-from billing.payments.rounds import collect
-from billing.subscriptions.status import oldest_unpaid, set_schedule
+from billing.subscriptions.status import oldest_unpaid, set_schedule, set_status
 from billing.transaction import InvariantViolation, Transaction
 from billing.usage.uninvoiced import mark_invoiced, uninvoiced
+from duebook.state import Status
 from models.subscriptions import Subscription, add_pending_lines, clear_pending_lines
 from rules.debts import Debt
 from rules.documents import InvoiceContent
@@ -50,7 +51,7 @@ def bill_usage(tx: Transaction, subscription: Subscription) -> None:
 
 
 def _owed_to(tx: Transaction, subscription: Subscription, end: datetime) -> Uninvoiced:
-    if oldest_unpaid(tx, subscription):
+    if not subscription.dunning and oldest_unpaid(tx, subscription):
         why = "is active with an unpaid invoice that no round is collecting"
         raise InvariantViolation(f"Subscription {subscription.id} {why}.")
     return uninvoiced(tx, subscription, locked=True).through(end)
@@ -62,4 +63,6 @@ def _issue_and_collect(
     invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
     mark_invoiced(tx, subscription, owed.usage, invoice)
     invoice.dunned = True
-    collect(tx, [invoice])
+    if invoice.on_terms and subscription.status is Status.TRIALING:
+        set_status(tx, subscription, Status.ACTIVE)
+    ask_for_payment(tx, invoice)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from billing.invoices.issuing import invoice_facts
+from billing.invoices.terms import due_date_of
 from billing.transaction import Transaction
 from billing.usage.tallies import follow_schedule
 from billing.usage.uninvoiced import uninvoiced
@@ -39,18 +40,26 @@ def unpaid_invoices(tx: Transaction, subscription: Subscription) -> list[Invoice
 
 
 def oldest_unpaid(tx: Transaction, subscription: Subscription) -> Invoice | None:
-    """The invoice that its dunning follows."""
-    return next(iter(unpaid_invoices(tx, subscription)), None)
+    """The invoice that its dunning follows, or that a round is collecting."""
+    return _followed(subscription, unpaid_invoices(tx, subscription))
+
+
+def _followed(subscription: Subscription, unpaid: list[Invoice]) -> Invoice | None:
+    collection = "past_due" if subscription.dunning and subscription.dunning.on_terms else "automatic"
+    return next((each for each in unpaid if each.collection == collection), None)
 
 
 def lifecycle_facts(tx: Transaction, subscription: Subscription) -> LifecycleFacts:
-    invoice = oldest_unpaid(tx, subscription)
+    unpaid = unpaid_invoices(tx, subscription)
+    followed = _followed(subscription, unpaid)
     return LifecycleFacts(
         status=subscription.status,
         schedule=subscription.schedule,
         dunning=dunning_of(tx, subscription),
-        paying=bool(subscription.purchase or (invoice and invoice.round)),
+        paying=bool(subscription.purchase or any(each.round and not each.on_terms for each in unpaid)),
         metering=subscription.metering,
+        due_dates=tuple(due_date_of(each) for each in unpaid if each.collection == "terms"),
+        paying_overdue=bool(followed and followed.round),
     )
 
 

@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from billing.accounts.methods import store
-from billing.accounts.profile import create_account, update_account
+from billing.accounts.profile import TERMS, create_account, update_account
 from billing.invoices.issuing import draft, invoice_facts
 from billing.lookups import Effect, named_account, refuse_while_purchasing
 from billing.payments.purchases import purchase
@@ -88,8 +88,11 @@ def _account_for(tx: Transaction, command: Subscribe) -> Account:
         raise Refused(Code.INVALID, f"currency: account {account.id} is billed in {account.currency}.")
     if command.clock not in (None, account.clock):
         raise Refused(Code.INVALID, f"clock: account {account.id} does not live on that test clock.")
+    terms = {name: given for name in TERMS if (given := getattr(command, name)) not in (None, getattr(account, name))}
     if not account.has_purchased:
-        update_account(tx, UpdateAccount(account=account.id, name=command.name, address=command.address))
+        update_account(tx, UpdateAccount(account=account.id, name=command.name, address=command.address, **terms))
+    elif terms:
+        raise Refused(Code.INVALID, f"{min(terms)}: account {account.id} exists; change that with `update_account`.")
     return account
 
 

@@ -23,7 +23,7 @@ class EventType(OpenEnum):
     COMMAND_ACCEPTED = "command.accepted", "A command was carried out.", "command reason now"
     COMMAND_REFUSED = "command.refused", "A command was refused.", "command reason code message"
 
-    ACCOUNT_OPENED = "account.opened", "An account was opened.", "currency clock"
+    ACCOUNT_OPENED = "account.opened", "An account was opened.", "currency clock net_days dunning"
     ACCOUNT_UPDATED = "account.updated", "An account's details or settings changed.", "fields"
     ACCOUNT_DELETED = "account.deleted", "An account was deleted.", ""
     CONTACT_SET = "contact.set", "A contact was added or changed.", "email admin notices"
@@ -72,9 +72,11 @@ class EventType(OpenEnum):
     INVOICE_ISSUED = (
         "invoice.issued",
         "An invoice was issued.",
-        "invoice kind currency total tax due lines period_start period_end totals",
+        "invoice kind currency total tax due due_at replaces lines period_start period_end totals",
     )
     INVOICE_SCHEDULED = "invoice.scheduled", "Auto pay was set or stopped for an invoice.", "invoice pay_at payer"
+    INVOICE_OVERDUE = "invoice.overdue", "An invoice on terms is unpaid at its due date.", "invoice due currency"
+    INVOICE_KEPT_OPEN = "invoice.kept_open", "Dunning has ended, and its invoice is still owed.", "invoice"
     INVOICE_PAID = "invoice.paid", "An invoice was paid in full.", "invoice"
     INVOICE_VOIDED = (
         "invoice.voided",

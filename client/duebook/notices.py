@@ -20,8 +20,8 @@ class NoticeKind:
     """Administrators get it, whatever they chose."""
     facts: str = ""
     """The names of the facts in its sample, on which a seller's own template is tried at start-up."""
-    document: Literal["invoice", "service_invoice", "fee_invoice", "credit_note"] | None = None
-    """The kind of document that it is about."""
+    document: Literal["invoice", "service_invoice", "fee_invoice", "credit_note", "reissue"] | None = None
+    """The kind of document that it is about. A `reissue` is an invoice, and the credit note for the one it replaces."""
     attaches_pdf: bool = False
     page: Literal["pay", "restart", "card", "renewal", "trial", "credits", "usage"] | None = None
     """The portal page that its link opens. Without one it has no link."""
@@ -30,7 +30,7 @@ class NoticeKind:
     def event_fields(self) -> str:
         if self.document is None:
             return "to amount currency" if "amount" in self.facts.split() else "to"
-        return "to invoices credit_note" if self.document == "credit_note" else "to invoices"
+        return "to invoices credit_note" if self.document in ("credit_note", "reissue") else "to invoices"
 
 
 _payment = partial(NoticeKind, group="payment", attaches_pdf=True)
@@ -48,12 +48,16 @@ _KINDS = (
     _payment("receipt", "receipt", facts="amount method bills_at", document="invoice"),
     _payment("invoice", "invoice mail", facts="amount", document="service_invoice", page="pay"),
     _payment("refund", "credit note", facts="amount method", document="credit_note"),
+    _payment("credit_note", "notice of a credit", facts="amount still_due", document="credit_note"),
+    _payment("reissue", "corrected invoice", facts="amount still_due due_at", document="reissue"),
     _failure(
         "payment_failed",
         "notice of the failed payment",
         facts="amount methods retry_at suspends_at ends_at",
         attaches_pdf=True,
     ),
+    _failure("payment_reminder", "payment reminder", facts="amount methods retry_at suspends_at ends_at"),
+    _failure("invoice_overdue", "overdue notice", facts="amount due_at suspends_at ends_at", attaches_pdf=True),
     _failure("suspended", "suspension notice", facts="amount methods ends_at"),
     _failure("final_warning", "final warning", facts="amount methods ends_at"),
     _failure("permanently_suspended", "notice of permanent suspension", facts="amount methods", page="restart"),

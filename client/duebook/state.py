@@ -153,6 +153,10 @@ class AccountState(Reading):
     credits: int
     balance: str | None = None
     """Money that pays its next invoice. Below zero, that invoice collects it."""
+    net_days: int | None = None
+    """It pays by invoice, within so many days."""
+    dunning: str | None = None
+    """Its dunning policy, if that is not the default."""
     primary_method: str | None = None
     methods: tuple[str, ...] = ()
     """In the order that a round tries them."""
@@ -220,6 +224,8 @@ class Preview(Reading):
 
     charged_now: tuple[Quote, ...] = ()
     """One for each charge. A new card may pay several failed payments."""
+    invoiced_now: Quote | None = None
+    """A purchase on payment terms. Its `at` is the due date."""
     refunded_now: Quote | None = None
     next_invoice: Quote | None = None
     state: State | None = None

@@ -16,6 +16,7 @@ NAMES = {
     "service/acme/visit.7": Debt(DebtKind.SERVICE, "acme", "visit.7"),
     "consolidated/acme/INV-000041": Debt(DebtKind.CONSOLIDATED, "acme", "INV-000041"),
     "consolidated/acme/FV/2027/000041": Debt(DebtKind.CONSOLIDATED, "acme", "FV/2027/000041"),
+    "reissue/acme/INV-000041": Debt(DebtKind.REISSUE, "acme", "INV-000041"),
     "fee/acme/c1": Debt(DebtKind.FEE, "acme", "c1"),
     "fees/acme/2027-02": Debt.monthly_fees("acme", AT),
     "fees/acme/2027-02/EUR": Debt.monthly_fees("acme", AT, "EUR"),

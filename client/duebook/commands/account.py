@@ -12,17 +12,19 @@ from duebook.commands.base import (
     OnlyMethod,
     OptionalReason,
     Purchase,
+    SetsTerms,
     ToAccount,
 )
 from duebook.fields import MAX_CREDITS, Address, Amount, Currency, Email, Group, Id, Method, SmsStatus, Text, Token
 from duebook.notices import NoticeName
 
 
-class OpenAccount(ToAccount):
+class OpenAccount(SetsTerms, ToAccount):
     """Open an account, with its first contact as administrator."""
 
     do = "open_account"
     asks_to = "open the account"
+    seller_only_fields = ("net_days", "dunning")
     email: Email
     """The first contact."""
     name: Text | None = None
@@ -36,13 +38,18 @@ class OpenAccount(ToAccount):
     """A test clock that the account follows in place of real time."""
 
 
-class UpdateAccount(ToAccount):
+Clearable = Literal[
+    "name", "address", "buyer_details", "tax_certificate", "managed_by", "net_days", "po_number", "dunning"
+]
+
+
+class UpdateAccount(SetsTerms, ToAccount):
     """Change an account's details and settings. Omitted fields do not change."""
 
     do = "update_account"
     asks_to = "change the account"
     affects_subscriptions = True
-    seller_only_fields = ("tax_certificate", "managed_by")
+    seller_only_fields = ("tax_certificate", "managed_by", "net_days", "dunning")
     name: Text | None = None
     """The business name on invoices."""
     address: Address | None = None
@@ -57,7 +64,7 @@ class UpdateAccount(ToAccount):
     """Pay for services in one charge a month."""
     managed_by: Id | None = None
     """The account whose monthly charge pays for this one's services."""
-    clear: tuple[Literal["name", "address", "buyer_details", "tax_certificate", "managed_by"], ...] = ()
+    clear: tuple[Clearable, ...] = ()
     """Fields to empty."""
 
     @model_validator(mode="after")

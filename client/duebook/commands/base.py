@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Discriminator, Field, Tag, ValidationError
 
 from duebook.errors import Code, Refused
-from duebook.fields import Amount, Email, Fields, Id, LongText, Method, Text, Token, WebAddress, describe
+from duebook.fields import Amount, Email, Fields, Id, LongText, Method, NetDays, Text, Token, WebAddress, describe
 
 Target = Literal["account", "subscription"]
 TOPICS = ("Subscriptions", "Accounts", "Payments", "Usage", "Controls")
@@ -100,6 +100,15 @@ class Purchase(ChangesPrimary):
     """The total that the customer was shown. If more than this would be charged now, the command is refused."""
     return_url: WebAddress | None = None
     """Where the bank returns the customer after 3-D Secure. Set it only while the customer is present."""
+
+
+class SetsTerms(Command):
+    net_days: NetDays | None = None
+    """The account pays by invoice, within so many days."""
+    po_number: Text | None = None
+    """The account's purchase order, which its invoices show."""
+    dunning: Id | None = None
+    """The account's dunning policy: one of `dunning.policies` in billing.toml."""
 
 
 def parse_command(name: object, payload: object, target: Mapping[str, object] | None = None) -> Command:

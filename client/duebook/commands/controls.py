@@ -18,6 +18,38 @@ class RecordPayment(Control, OnInvoice):
     needs_current_books = True
     reference: Text | None = None
     """The transfer's own reference."""
+    amount: Amount | None = None
+    """By default, all that is due. Less leaves the rest open, and more goes to the account's balance."""
+
+
+class CreditInvoice(Control, OnInvoice):
+    """Issue a credit note, and move no money. It lowers what is due, and the rest goes to the account's balance."""
+
+    do = "credit_invoice"
+    asks_to = "credit an invoice"
+    affects_subscriptions = True
+    needs_current_books = True
+    amount: Amount | None = None
+    """The sum including tax. By default, all that is left of the total."""
+
+
+class ReissueInvoice(Control, OnInvoice):
+    """Replace an invoice with one that has the account's present details. It takes over the payment or the dunning."""
+
+    do = "reissue_invoice"
+    asks_to = "reissue an invoice"
+    affects_subscriptions = True
+    needs_current_books = True
+
+
+class AdjustBalance(Control, ToAccount):
+    """Add to the account's balance of money, or take from it. The balance pays the account's next invoices."""
+
+    do = "adjust_balance"
+    asks_to = "adjust the balance"
+    affects_subscriptions = True
+    amount: SignedAmount
+    """The sum to add. A negative one takes from the balance, down to zero."""
 
 
 class VoidInvoice(Control, OnInvoice):

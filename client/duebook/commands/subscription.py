@@ -4,16 +4,25 @@ from typing import Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from duebook.commands.base import IdOrMethod, OnlyMethod, OptionalReason, Purchase, ToSubscription
+from duebook.commands.base import IdOrMethod, OnlyMethod, OptionalReason, Purchase, SetsTerms, ToSubscription
 from duebook.fields import MAX_PRODUCTS, Address, Currency, Cycle, Email, Id, Instant, SeatCount, Seats, Text
 from duebook.prices import ListedPrice
 
 
-class Subscribe(Purchase, ToSubscription):
+class Subscribe(SetsTerms, Purchase, ToSubscription):
     """Buy a subscription, start its trial, or take over one that is paid up. It opens the account if that is new."""
 
     do = "subscribe"
-    seller_only_fields = ("paid_until", "anchor", "first_renewal", "trial_until", "prices")
+    seller_only_fields = (
+        "paid_until",
+        "anchor",
+        "first_renewal",
+        "trial_until",
+        "prices",
+        "net_days",
+        "dunning",
+        "tax_certificate",
+    )
     account: Id
     """The account's id."""
     plan: Id | None = None
@@ -44,6 +53,8 @@ class Subscribe(Purchase, ToSubscription):
     currency: Currency | None = None
     """For a new account; USD if left out."""
     address: Address | None = None
+    tax_certificate: Text | None = None
+    """Exempts a new account from tax."""
     clock: Id | None = None
     """For a new account, a test clock to follow in place of real time."""
 
