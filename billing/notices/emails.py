@@ -168,7 +168,10 @@ def _still_ended(tx: Transaction, notice: Notice) -> Facts | None:
         return None
     own = select(Invoice.number).where(Invoice.account == notice.account, Invoice.issued_at >= notice.at)
     closing = own.where(Invoice.subscription_serial == notice.subscription_serial, col(Invoice.kind) == "closing")
-    invoice, facts = tx.row(Invoice, notice.invoices[0]), notice.facts.but(closing_invoice=tx.session.exec(closing).first())
+    invoice, facts = (
+        tx.row(Invoice, notice.invoices[0]),
+        notice.facts.but(closing_invoice=tx.session.exec(closing).first()),
+    )
     if facts.kept_open and invoice.status != "open":
         return facts.but(kept_open=False) if invoice.status == "void" else None
     return facts.but(methods=None if invoice.on_terms else _methods_after_failure(tx, invoice, None))
