@@ -4,6 +4,7 @@ from datetime import timedelta
 
 from psycopg2.extras import wait_select
 
+from adapters.policy_file import load_policy
 from adapters.settings import Settings
 from backoffice.reports.access import Entitlements
 from billing.commands.handlers import carry_out
@@ -16,6 +17,8 @@ from tests.servers.postgres import PostgresServer
 from tests.web.api.calling import DOORS, PURCHASE, calling, problem
 
 SUBSCRIBE = "/v1/subscriptions/acme/subscribe"
+USAGE = {"events": [{"subscription": "acme", "id": "e1", "meter": "calls"}]}
+METERS = {"meters": {"calls": {"name": "Calls"}}}
 
 
 async def test_without_a_worker_a_command_gets_a_key_that_makes_repeating_it_safe(temporal, tmp_path):
@@ -36,7 +39,9 @@ async def test_losing_temporal_stops_only_commands_and_losing_the_database_stops
     with (
         TemporalServer(Settings()) as server,
         PostgresServer() as postgres,
-        Resources(Settings(home=tmp_path, database_url=postgres.new_books(), **DOORS)) as resources,
+        Resources(
+            Settings(home=tmp_path, database_url=postgres.new_books(), **DOORS), load_policy(changes=METERS)
+        ) as resources,
     ):
         client, reads = await Client.connect(server.address), ["subscriptions/acme", "accounts/acme/access", "events"]
         async with calling(resources, client) as api:
@@ -47,14 +52,17 @@ async def test_losing_temporal_stops_only_commands_and_losing_the_database_stops
             assert problem(await api.post("/v1/subscriptions/acme/cancel")) == (503, "unavailable")
             assert (await api.get("/readyz")).json()["detail"] == "Out of reach: temporal."
             assert [(await api.get(f"/v1/{path}")).status_code for path in reads] == [200] * 3
+            assert (await api.post("/v1/usage", json=USAGE)).json()["accepted"] == 1
             postgres.restart()
             assert [(await api.get(f"/v1/{path}")).status_code for path in reads] == [200] * 3
 
             postgres.kill()
             assert [problem(await api.get(f"/v1/{path}")) for path in reads] == [(503, "unavailable")] * 3
             assert "database" in (await api.post("/v1/subscriptions/acme/cancel")).json()["detail"]
+            assert problem(await api.post("/v1/usage", json=USAGE)) == (503, "unavailable")
             assert (await api.get("/healthz")).status_code == 200
             postgres.start()
+            assert (await api.post("/v1/usage", json=USAGE)).json()["repeated"] == 1
             assert [(await api.get(f"/v1/{path}")).status_code for path in reads] == [200] * 3
 
 
