@@ -262,7 +262,7 @@ async def test_usage_adds_nothing_to_its_subscriptions_history(tell, temporal):
     assert (await handle.describe()).history_length == length
     assert await month_end() == ("Month's end: bill usage", None, "2027-09-02T00:00:00Z")
     await story.client.tick(Workflow.parse(handle.id))
-    assert await month_end() == ("Month's end: bill usage", "90.10", "2027-09-03T00:00:00Z")
+    assert await month_end() == ("Month's end: bill usage, 90.10 USD so far", "90.10", "2027-09-03T00:00:00Z")
 
     for nonsense in [events], [{"events": [*events, {}]}], [None], [], [{"events": []}, {}]:
         with pytest.raises(WorkflowFailureError) as failure:
