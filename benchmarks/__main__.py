@@ -139,7 +139,13 @@ PARTS: dict[Callable[..., Awaitable[list[bool]]], Callable[[argparse.Namespace],
     mixed: lambda options: [options.size // 4, options.event_rate],
 }
 """Each with its sizes."""
+FSYNC = {"fsync": "on", "full_page_writes": "on"}
 WITH_FSYNC = (events, month, mixed)
+
+
+def setting(given: str) -> tuple[str, str]:
+    name, value = given.split("=", 1)
+    return name, value
 
 
 def read_options() -> argparse.Namespace:
@@ -154,6 +160,9 @@ def read_options() -> argparse.Namespace:
     parser.add_argument("--stored", type=int, default=10_000_000, help="events in the large books of `events`")
     parser.add_argument("--in-month", type=int, default=1_000_000, help="events of each meter in the large `month`")
     parser.add_argument("--event-rate", type=int, default=2000, help="events a second during `mixed`")
+    parser.add_argument(
+        "--postgres", type=setting, action="append", default=[], metavar="NAME=VALUE", help="a setting of PostgreSQL"
+    )
     options = parser.parse_args()
     if min(options.batches, options.stored, options.in_month, options.event_rate) < 1:
         parser.error("--batches, --stored, --in-month and --event-rate are at least 1")
@@ -170,7 +179,8 @@ async def main() -> int:
     with TemporaryDirectory() as folder, TemporalServer(Settings()) as temporal:
         for part, sizes in PARTS.items():
             if options.part in (None, part.__name__):
-                with PostgresServer(durable=part in WITH_FSYNC) as postgres:
+                settings = (FSYNC if part in WITH_FSYNC else {}) | dict(options.postgres)
+                with PostgresServer(**settings) as postgres:
                     met += await part(Rig(temporal, postgres, Path(folder)), *sizes(options))
     return 0 if all(met) else 1
 

@@ -46,10 +46,9 @@ def find_programs() -> Path:
 class PostgresServer:
     """`with PostgresServer() as server: url = server.new_database()`. The data outlives `kill` but not `stop`."""
 
-    def __init__(self, *, durable=False):
-        """A `durable` server waits for the disk, as PostgreSQL does by default."""
+    def __init__(self, **settings):
         self.port = None
-        self._settings = SETTINGS | ({"fsync": "on", "full_page_writes": "on"} if durable else {})
+        self._settings = SETTINGS | settings
         self._programs = find_programs()
         self._folder = None
         self._child = None
