@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from decimal import Decimal
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,13 +15,27 @@ from cli.connections import open_client, open_resources, run, wait_for_workers
 from cli.flags import Flag, command_from, flags_of
 from cli.output import AsJson, note, option, print_json, say
 from cli.views import print_preview, print_state, print_steps
-from duebook.commands import COMMANDS, AddCharge, AdjustCredits, Command, RecordSms, Refund, Reprice, SetPrice
+from duebook.commands import (
+    COMMANDS,
+    AddCharge,
+    AdjustBalance,
+    AdjustCredits,
+    Command,
+    CreditInvoice,
+    RecordPayment,
+    RecordSms,
+    Refund,
+    ReissueInvoice,
+    Reprice,
+    SetPrice,
+    VoidInvoice,
+)
 from duebook.errors import BadInput, Refused, Unavailable
-from duebook.state import Answer, SubscriptionState, Upcoming
+from duebook.state import AccountState, Answer, SubscriptionState, Upcoming
 
 _Preview = Annotated[bool, typer.Option("--preview", help="Show what it would cost, and change nothing.")]
 _NoWait = Annotated[bool, typer.Option("--no-wait", help="Send it as a signal, which needs no running worker.")]
-_INVOICE_BECOMES = {"record_payment": " is paid", "void_invoice": " is void"}
+_MOVES_BALANCE = AdjustBalance | CreditInvoice | RecordPayment | ReissueInvoice | VoidInvoice
 _REPRICING_ALL = {
     "all": Annotated[bool | None, typer.Option("--all", help="Every subscription. It is safe to run again.")],
     "plan": Annotated[str | None, option("ID", "With --all: only subscriptions that have this plan.", "--plan")],
@@ -113,7 +128,7 @@ def _preview(command: Command, as_json: bool) -> None:
     if as_json:
         print_json(seen)
         return
-    print_preview(seen)
+    print_preview(seen, with_balance=isinstance(command, _MOVES_BALANCE))
 
 
 def _send(command: Command, no_wait: bool, as_json: bool) -> None:
@@ -124,7 +139,7 @@ def _send(command: Command, no_wait: bool, as_json: bool) -> None:
         say(("Sent.", "good"), "`duebook events` shows how it went, once a worker has taken it.")
     else:
         pending = ("Pending: the gateway has not decided yet. Duebook keeps asking it.", "warn")
-        say(pending if answer.outcome == "pending" else ("Done.", "good"), *_invoice(command, answer))
+        say(pending if answer.outcome == "pending" else ("Done.", "good"), *filter(None, [_outcome(command, answer)]))
         if isinstance(answer.state, SubscriptionState) and (effect := _effect(command, answer.state)):
             say(effect)
         if answer.state:
@@ -133,11 +148,24 @@ def _send(command: Command, no_wait: bool, as_json: bool) -> None:
             _print_deadlines(answer.state.subscription)
 
 
-def _invoice(command: Command, answer: Answer) -> list[str]:
-    if isinstance(command, Refund) and answer.outcome == "done" and answer.state:
-        part = formats.cash(str(command.amount), answer.state.currency) if command.amount else "All that was left"
-        return [f"{part} of invoice {command.invoice} is refunded."]
-    return [f"Invoice {answer.invoice}{_INVOICE_BECOMES.get(command.do, '')}."] if answer.invoice else []
+def _outcome(command: Command, answer: Answer) -> str | None:
+    def part(amount: Decimal | None) -> str:
+        return formats.cash(f"{amount:f}", answer.state.currency) if amount and answer.state else "All that was left"
+
+    match command:
+        case Refund() if answer.outcome == "done":
+            return f"{part(command.amount)} of invoice {command.invoice} is refunded."
+        case CreditInvoice():
+            return f"{part(command.amount)} of invoice {command.invoice} is credited."
+        case RecordPayment() if command.amount:
+            return f"A payment of {part(command.amount)} is recorded for invoice {command.invoice}."
+        case RecordPayment() | VoidInvoice():
+            return f"Invoice {answer.invoice} is {'void' if isinstance(command, VoidInvoice) else 'paid'}."
+        case ReissueInvoice():
+            return f"Invoice {answer.invoice} replaces {command.invoice}."
+        case AdjustBalance() if isinstance(state := answer.state, AccountState):
+            return f"The balance is {formats.cash(str(state.balance), state.currency)}."
+    return f"Invoice {answer.invoice}." if answer.invoice else None
 
 
 def _effect(command: Command, state: SubscriptionState) -> str | None:

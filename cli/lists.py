@@ -10,7 +10,7 @@ import typer
 
 from adapters import formats
 from backoffice.explain.words import seats
-from backoffice.reports import all_billing_is_held, read_forecast, read_usage
+from backoffice.reports import LATE, all_billing_is_held, read_forecast, read_usage
 from backoffice.reports.listing import (
     FailedPayment,
     ListedAccount,
@@ -24,11 +24,11 @@ from backoffice.reports.listing import (
 from backoffice.webhooks.endpoints import disabled_endpoints
 from billing.resources import Resources
 from cli.connections import open_resources
-from cli.output import AsJson, counted, note, option, print_json, print_table, say, status
+from cli.output import AsJson, Styled, counted, note, option, print_json, print_table, say, status
 from cli.targets import AccountId, SubscriptionId, TargetId, checked_id, find_target
 from cli.unreadable import reporting_unreadable
 from cli.usage import print_usage
-from cli.views import balance, discount, moment, print_state, print_steps
+from cli.views import balance, discount, how_it_pays, moment, print_state, print_steps, terms
 from duebook.errors import BadInput
 from duebook.money import Money
 from duebook.state import MethodOutcome, Status
@@ -42,15 +42,15 @@ FILTERS: dict[Listing, tuple[str, ...]] = {
     "failed-payments": (),
 }
 """Each list, and what it takes beside --account."""
-_INVOICE_STATUSES = ("open", "paid", "void", "statement")
+_INVOICE_STATUSES = ("open", "paid", "void", "reissued", "statement", *LATE)
 T = TypeVar("T")
-STEPS, INVOICES = 3, 5
+STEPS, INVOICES, OPEN_INVOICES = 3, 5, 20
 
 
 def list_(
     what: Annotated[str, typer.Argument(metavar="WHAT", help=f"One of {', '.join(FILTERS)}.")] = "subscriptions",
     statuses: Annotated[
-        list[str] | None, option("A,B", "Only these, such as grace,suspended or open.", "--status")
+        list[str] | None, option("A,B", "Only these, such as grace,suspended or open or past_due.", "--status")
     ] = None,
     account: AccountId = None,
     attention: Annotated[bool, typer.Option("--attention", help="Only where a person may be needed.")] = False,
@@ -146,9 +146,21 @@ def _print_accounts(rows: Iterable[ListedAccount]) -> int:
         standing = "deleted" if state.deleted else "on hold" if state.held else ""
         about = state.account, row.name, state.currency, ", ".join(state.methods), balance(state)
         credits = formats.number(state.credits) if state.credits else None
-        return (*about, credits, state.managed_by, state.clock, (standing, "warn"), (row.attention, "bad"))
+        paying = terms(state), state.dunning
+        return (*about, *paying, credits, state.managed_by, state.clock, (standing, "warn"), (row.attention, "bad"))
 
-    headers = ("Account", "Name", "Currency", "Methods", "Balance", "Credits", "Managed by", "Clock")
+    headers = (
+        "Account",
+        "Name",
+        "Currency",
+        "Methods",
+        "Balance",
+        "Terms",
+        "Dunning",
+        "Credits",
+        "Managed by",
+        "Clock",
+    )
     return print_table((*headers, "Standing", "Attention"), map(cells, rows), right=["Balance", "Credits"])
 
 
@@ -157,11 +169,14 @@ def invoice_record(invoice: Invoice) -> dict[str, Any]:
     record = {"invoice": invoice.number} | {name: getattr(invoice, name) for name in names}
     if invoice.kind == "fees":
         return record | {"totals": invoice.content.bill.totals}
-    return (
-        record
-        | {name: Money(getattr(invoice, name), invoice.currency) for name in ("total", "tax", "refunded")}
-        | {"due": _due(invoice)}
-    )
+    sums = ("total", "tax", "paid", "from_balance", "credited", "refunded")
+    record |= {name: Money(getattr(invoice, name), invoice.currency) for name in sums} | {"due": _due(invoice)}
+    collection = invoice.collection if invoice.status == "open" else None
+    return record | {"due_at": invoice.content.due_at, "collection": collection, "replaces": invoice.content.replaces}
+
+
+def invoice_standing(invoice: Invoice) -> Styled:
+    return status(invoice.collection if invoice.status == "open" and invoice.collection in LATE else invoice.status)
 
 
 def _due(invoice: Invoice) -> Money:
@@ -171,13 +186,15 @@ def _due(invoice: Invoice) -> Money:
 def print_invoices(invoices: Iterable[Invoice], *, indent: int = 0) -> int:
     def cells(invoice: Invoice) -> Sequence[object]:
         totals = invoice.content.bill.totals.values() if invoice.kind == "fees" else [invoice.amount]
-        refunded = formats.money(Money(invoice.refunded, invoice.currency)) if invoice.refunded else ""
+        back = [formats.money(Money(n, invoice.currency)) if n else "" for n in (invoice.credited, invoice.refunded)]
         about = invoice.number, formats.day(invoice.issued_at), invoice.account, invoice.kind
-        due = formats.money(_due(invoice)) if invoice.status == "open" else ""
-        return (*about, " + ".join(map(formats.money, totals)), due, status(invoice.status), refunded)
+        due, due_at = formats.money(_due(invoice)) if invoice.status == "open" else "", invoice.content.due_at
+        owed = " + ".join(map(formats.money, totals)), due, due_at and formats.day(due_at)
+        return (*about, *owed, invoice_standing(invoice), *back, invoice.content.replaces)
 
-    headers = ("Invoice", "Issued", "Account", "Kind", "Total", "Due", "Status", "Refunded")
-    return print_table(headers, map(cells, invoices), right=["Issued", "Total", "Due", "Refunded"], indent=indent)
+    headers = ("Invoice", "Issued", "Account", "Kind", "Total", "Due", "Due date", "Status", "Credited", "Refunded")
+    right = ["Issued", "Total", "Due", "Due date", "Credited", "Refunded"]
+    return print_table((*headers, "Replaces"), map(cells, invoices), right=right, indent=indent)
 
 
 def _failure_record(failure: FailedPayment) -> dict[str, Any]:
@@ -196,10 +213,13 @@ def _print_failures(failures: Iterable[FailedPayment]) -> int:
         next_try = "on hold" if failure.held else moment(failure.next_try) or "none planned"
         reason = {"soft": "soft decline", "hard": "hard decline"}.get(failure.reason or "", failure.reason)
         reason = "; ".join(map(_method_outcome, failure.methods)) or reason
+        late = failure.collection.replace("_", " ") if failure.collection in LATE else None
+        reason = "; ".join(filter(None, (late, reason)))
+        days = (at and formats.day(at) for at in (failure.failed_at, failure.due_at))
         about = failure.account, payer, failure.invoice, failure.kind, formats.money(failure.amount)
-        return (*about, reason, failure.failed_at and formats.day(failure.failed_at), next_try)
+        return (*about, reason, *days, next_try)
 
-    headers = ("Account", "Payer", "Invoice", "Kind", "Sum", "Reason", "Failed", "Next try")
+    headers = ("Account", "Payer", "Invoice", "Kind", "Sum", "Reason", "Failed", "Due date", "Next try")
     return print_table(headers, map(cells, failures), right=["Sum"])
 
 
@@ -212,7 +232,10 @@ def show(
         if as_json:
             print_json(state)
             return
-        print_state(state, sms=resources.policy.has_sms)
+        more: dict[str, object] = {}
+        for owner in list_accounts(resources, account=state.account):
+            more = how_it_pays(owner.state) | {"Purchase order": owner.po_number}
+        print_state(state, sms=resources.policy.has_sms, more=more)
         whole = target.kind == "account"
         if whole and (subscriptions := list(list_subscriptions(resources, account=state.account))):
             say("")
@@ -225,7 +248,18 @@ def show(
             say("Next", style="bold")
             print_steps(steps)
         invoices = list_invoices(resources, account=state.account)
-        if latest := deque((each for each in invoices if whole or each.subscription == target.name), INVOICES):
+        if latest := _latest(each for each in invoices if whole or each.subscription == target.name):
             say("")
             say("Latest invoices", style="bold")
             print_invoices(latest, indent=2)
+
+
+def _latest(invoices: Iterable[Invoice]) -> list[Invoice]:
+    """The last few, after the oldest of those that are still open."""
+    older: list[Invoice] = []
+    last: deque[Invoice] = deque(maxlen=INVOICES)
+    for invoice in invoices:
+        if len(last) == INVOICES and last[0].status == "open" and len(older) < OPEN_INVOICES:
+            older.append(last[0])
+        last.append(invoice)
+    return [*older, *last]

@@ -14,6 +14,7 @@ from backoffice.explain import sentences
 from backoffice.explain.words import holding
 from cli.output import Style, counted, print_json, say
 from duebook.events import Event
+from models.payments import OFFLINE
 
 Entry = Mapping[str, Any]
 """An event's JSON. With `as_json`, also a line of the sandbox's log."""
@@ -21,7 +22,6 @@ Entry = Mapping[str, Any]
 _SENTENCES: dict[str, tuple[str, Style]] = {
     "command.accepted": ("Command {command}{who}{because}", "bold"),
     "command.refused": ("Command {command}{who} refused: {message}", "bad"),
-    "account.opened": ("Account opened in {currency}", ""),
     "account.updated": ("Account changed: {fields}", ""),
     "account.deleted": ("Account deleted", "warn"),
     "contact.set": ("Contact {email} set", ""),
@@ -36,6 +36,9 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "seats.prorated": ("{amount} for {quantity} × {product} waits for the next invoice: {working}", ""),
     "seat.assigned": ("{user} has a seat of {product}", ""),
     "invoice.scheduled": ("Invoice {invoice} will be paid automatically on {pay_at}", ""),
+    "invoice.overdue": ("Invoice {invoice} is past its due date, with {due} unpaid", "bad"),
+    "invoice.kept_open": ("Invoice {invoice} stays open, and nothing more is tried", "warn"),
+    "credit_note.issued": ("Credit note {credit_note} for {total} of invoice {invoice}", ""),
     "invoice.paid": ("Invoice {invoice} paid", ""),
     "invoice.voided": ("Invoice {invoice} voided: {reason}", "warn"),
     "payment.succeeded": ("{amount} paid by {method}", "good"),
@@ -109,6 +112,11 @@ def sentence(entry: Entry) -> tuple[str, Style]:
         case "subscription.scheduled":
             held = holding(entry.get("next_plan"), entry.get("next_seats", {}))
             return f"From the next billing date: {held}, {words['next_cycle']}", ""
+        case "account.opened":
+            terms = [entry.get("net_days") and "net {net_days}", entry.get("dunning") and "dunning policy {dunning}"]
+            return ", ".join(filter(None, ["Account opened in {currency}", *terms])).format_map(words), ""
+        case "payment.succeeded" if entry["method"] == OFFLINE:
+            return f"{words['amount']} recorded as received for invoice {words['invoices']}", "good"
         case "invoice.issued":
             return _issued(entry), ""
         case "invoice.scheduled" if not entry.get("pay_at"):
@@ -135,7 +143,12 @@ def _issued(entry: Entry) -> str:
     if not covers and lines:
         covers = f": {lines[0]['description'] if len(lines) == 1 else counted(len(lines), 'line')}"
     total = " + ".join(formats.cash(amount, currency) for currency, amount in totals.items())
-    return f"Invoice {entry['invoice']} for {total} ({entry['kind']}{covers})"
+    text = f"Invoice {entry['invoice']} for {total} ({entry['kind']}{covers})"
+    if entry.get("replaces"):
+        text += f", in place of {entry['replaces']}"
+    if entry.get("due_at") and Decimal(entry["due"]):
+        text += f", {'' if entry['due'] == entry['total'] else words['due'] + ' '}due on {words['due_at']}"
+    return text
 
 
 class _Words(dict[str, str]):
@@ -152,7 +165,7 @@ class _Words(dict[str, str]):
             return f": {entry['reason']}" if entry.get("reason") else ""
         if value is None:
             return "unknown"
-        if name == "amount" and "currency" in entry:
+        if name in ("amount", "due", "total") and "currency" in entry:
             return formats.cash(value, entry["currency"])
         if name == "quantity":
             return formats.number(Decimal(value))

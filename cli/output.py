@@ -29,7 +29,7 @@ _CODES = {"bold": 1, "dim": 2, "bad": 31, "good": 32, "warn": 33}
 _STATUS_STYLES: dict[str, Style] = {
     **dict.fromkeys(["active", "trialing", "paid"], "good"),
     **dict.fromkeys(["grace", "pending", "open"], "warn"),
-    **dict.fromkeys(["suspended", "permanently_suspended"], "bad"),
+    **dict.fromkeys(["suspended", "permanently_suspended", "past_due", "kept_open"], "bad"),
 }
 
 

@@ -15,6 +15,7 @@ from cli.connections import log_quietly, open_settings, run
 from cli.narration import Entry, print_events
 from cli.output import AsJson, counted, note, option, progress, say
 from duebook.money import Money
+from models.payments import OFFLINE
 from runtime.scenario import Scenario, read_scenario
 from runtime.temporal_server import launched_server
 
@@ -62,9 +63,10 @@ def _print_story(story: list[Entry]) -> None:
     print_events((entry for entry in story if not entry["type"].startswith("gateway.")), named=len(names) > 1)
     moved: Counter[tuple[str, str]] = Counter()
     for entry in story:
-        if entry["type"].startswith("gateway."):
+        by_hand = entry["type"] == "payment.succeeded" and entry["method"] == OFFLINE
+        if by_hand or entry["type"].startswith("gateway."):
             amount = Money.parse(entry["amount"], entry["currency"])
-            moved[entry["type"].removeprefix("gateway."), amount.currency] += amount.minor
+            moved["recorded" if by_hand else entry["type"].removeprefix("gateway."), amount.currency] += amount.minor
     kinds = Counter(entry["type"] for entry in story)
     sums = [f"{formats.money(Money(minor, currency))} {how}" for (how, currency), minor in sorted(moved.items())]
     counts = {

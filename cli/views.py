@@ -1,6 +1,6 @@
 """States, forecasts and sums, laid out for people."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import assert_never
@@ -18,17 +18,17 @@ def moment(at: datetime | None) -> str:
     return formats.moment(at) if at else ""
 
 
-def print_state(state: State, *, sms: bool = False) -> None:
-    """With `sms`, an account's credits are shown even if it has none."""
+def print_state(state: State, *, sms: bool = False, more: Mapping[str, object] | None = None) -> None:
+    """With `sms`, an account's credits are shown even if it has none. `more` has facts that the state lacks."""
     if isinstance(state, AccountState):
-        _print_account(state, sms)
+        _print_account(state, sms, more or {})
     elif isinstance(state, SubscriptionState):
-        _print_subscription(state)
+        _print_subscription(state, more or {})
     else:
         assert_never(state)
 
 
-def _print_subscription(state: SubscriptionState) -> None:
+def _print_subscription(state: SubscriptionState, more: Mapping[str, object]) -> None:
     say((f"Subscription {state.subscription}", "bold"), "·", status(state.status))
     held = seats(state.seats) if state.seats else None
     start, end, owed = state.period_start, state.period_end, Decimal(state.amount_due)
@@ -45,6 +45,7 @@ def _print_subscription(state: SubscriptionState) -> None:
             "Ends": moment(state.cancel_at),
             "Overdue since": moment(state.overdue_since),
             "Due": (formats.cash(state.amount_due, state.currency), "warn") if owed else None,
+            **more,
         }
     )
 
@@ -67,7 +68,15 @@ def balance(state: AccountState) -> str | None:
     return formats.cash(state.balance, state.currency) if state.balance and Decimal(state.balance) else None
 
 
-def _print_account(state: AccountState, sms: bool) -> None:
+def terms(state: AccountState) -> str | None:
+    return f"net {state.net_days}" if state.net_days else None
+
+
+def how_it_pays(state: AccountState) -> dict[str, object]:
+    return {"Balance": balance(state), "Terms": terms(state), "Dunning policy": state.dunning}
+
+
+def _print_account(state: AccountState, sms: bool, more: Mapping[str, object]) -> None:
     standing = [("· deleted", "bad")] if state.deleted else [("· on hold", "warn")] if state.held else []
     say((f"Account {state.account}", "bold"), *standing)
     methods = [f"{method} (primary)" if method == state.primary_method else method for method in state.methods]
@@ -75,7 +84,8 @@ def _print_account(state: AccountState, sms: bool) -> None:
         {
             "Currency": state.currency,
             "Methods": ", ".join(methods) or "none",
-            "Balance": balance(state),
+            **how_it_pays(state),
+            **more,
             "SMS credits": formats.number(state.credits) if sms or state.credits else None,
             "Auto pay": ("once a month" if state.consolidate else "on") if state.auto_pay else None,
             "Managed by": state.managed_by,
@@ -109,17 +119,24 @@ def print_quote(quote: Quote, *, tax_label: str = "Tax", balance: Sequence[tuple
     if balance:
         rows += [(label, "", "", formats.money(amount)) for label, amount in balance]
     elif quote.due is not None:
-        paid = Decimal(quote.total) - Decimal(quote.due)
+        settled = Decimal(quote.settled or 0)
+        paid = Decimal(quote.total) - Decimal(quote.due) - settled
         label = "From the account's balance" if paid > 0 else "Carried over from earlier invoices"
-        rows.append((label, "", "", formats.cash(f"{-paid:f}", quote.currency)))
+        taken_off = ((label, paid), ("Already paid or credited", settled))
+        rows += [(name, "", "", formats.cash(f"{-part:f}", quote.currency)) for name, part in taken_off if part]
         rows.append((("Due", "bold"), "", "", (formats.cash(quote.due, quote.currency), "bold")))
     print_table(("Item", "Period", "Working", "Amount"), rows, right=["Amount"], indent=2)
 
 
-def print_preview(preview: Preview) -> None:
+def print_preview(preview: Preview, *, with_balance: bool = False) -> None:
+    """`with_balance` is for a command that may move the account's balance, which is then told even if it is zero."""
     parts = [("Charged now", quote) for quote in preview.charged_now]
     if not parts and not preview.refunded_now:
         say("Charged now: nothing", style="bold")
+    if preview.credited_now:
+        parts.append(("Credited now", preview.credited_now))
+    if issued := preview.invoiced_now:
+        parts.append((f"Invoiced now, due on {formats.day(issued.at)}" if issued.at else "Invoiced now", issued))
     if preview.refunded_now:
         parts.append(("Refunded now", preview.refunded_now))
     if later := preview.next_invoice:
@@ -136,4 +153,8 @@ def print_preview(preview: Preview) -> None:
         if state.next_plan not in (None, state.plan) and state.period_end and not state.cancel_at:
             now = f"Plan {state.plan} would stay until then." if state.plan else "Nothing would change until then."
             say(f"Plan {state.next_plan} would start on {formats.day(state.period_end)}.", now)
+    elif state and with_balance:
+        if preview.still_due:
+            say(f"Left to pay on the invoice: {formats.cash(preview.still_due, state.currency)}", style="bold")
+        say(f"Balance afterwards: {formats.cash(str(state.balance), state.currency)}", style="bold")
     say("This is a preview: nothing was changed.", style="dim")

@@ -3,7 +3,7 @@
 from sqlalchemy import Text, bindparam, func, type_coerce
 from sqlmodel import Session, col, select
 
-from models.invoices import IS_OPEN, Invoice
+from models.invoices import IS_OPEN, Invoice, invoice_numbered, open_on_terms
 from models.outbox import Notice
 from models.payments import CHARGES, Attempt
 from models.subscriptions import Subscription
@@ -29,8 +29,21 @@ def troubled_invoice(session: Session, subscription: Subscription) -> Invoice | 
     return session.exec(_TROUBLED, params=about).first()
 
 
-def charges_for(session: Session, invoice: Invoice) -> list[Attempt]:
+def past_due_invoices(session: Session, subscription: Subscription) -> list[Invoice]:
     """Oldest first."""
+    own = Invoice.subscription == subscription.id
+    return open_on_terms(session, subscription.account, own, Invoice.collection == "past_due")
+
+
+def charges_for(session: Session, invoice: Invoice) -> list[Attempt]:
+    """Oldest first, with those for the invoices that it replaces."""
+    charges = _own_charges(session, invoice)
+    while invoice.content.replaces and (earlier := invoice_numbered(session, invoice.content.replaces)):
+        invoice, charges = earlier, [*_own_charges(session, earlier), *charges]
+    return charges
+
+
+def _own_charges(session: Session, invoice: Invoice) -> list[Attempt]:
     charges = list(session.exec(CHARGES.where(Attempt.debt == invoice.debt)))
     if invoice.consolidated:  # The debt of one charge for several invoices is named for the first of them.
         declined = CHARGES.where(Attempt.account == invoice.payer, col(Attempt.state) == "declined")

@@ -58,8 +58,9 @@ def _overdue_attributes(snapshot: Snapshot) -> Attributes:
     if not (wanted and report and report.status == "open" and isinstance(state, SubscriptionState)):
         return dict.fromkeys((AMOUNT_DUE, CURRENCY, OVERDUE_SINCE, FAILURE))
     codes = [code for each in report.methods if (code := each.gateway_code or each.reason or each.skipped)]
-    since = state.overdue_since or report.failed_at
-    failure = codes[-1][:200] if codes else "no_payment_method" if since and not report.methods else None
+    since = state.overdue_since or report.failed_at or (report.due_at if report.past_due else None)
+    unexplained = "past_due" if report.due_at else None if report.methods else "no_payment_method"
+    failure = codes[-1][:200] if codes else unexplained if since else None
     amount = float(state.amount_due) or float(report.amount)
     return {AMOUNT_DUE: amount, CURRENCY: report.currency, OVERDUE_SINCE: since, FAILURE: failure}
 
@@ -83,7 +84,7 @@ def move_to_next_run(snapshot: Snapshot) -> TypedSearchAttributes:
 
 def details(snapshot: Snapshot) -> str:
     """The workflow's current details, in Markdown."""
-    lines = _summary(snapshot.state) if isinstance(snapshot.state, SubscriptionState) else []
+    lines = _summary(snapshot.state, snapshot.payment) if isinstance(snapshot.state, SubscriptionState) else []
     if snapshot.payment:
         lines += _payment(snapshot.payment, held=snapshot.attention == "held")
     if snapshot.attention:
@@ -100,7 +101,7 @@ def details(snapshot: Snapshot) -> str:
     return "\n\n".join([*lines, "\n".join(["**Next** (UTC)", *steps]) if steps else "Nothing is scheduled."])
 
 
-def _summary(state: SubscriptionState) -> list[str]:
+def _summary(state: SubscriptionState, report: PaymentReport | None) -> list[str]:
     seats = ", ".join(f"{count} × {_escape(product)}" for product, count in state.seats.items() if count)
     status = f"**{state.status.replace('_', ' ').capitalize()}**, with {state.access.replace('_', '-')} access."
     held = ", ".join(filter(None, [state.plan and f"Plan {_escape(state.plan)}", seats]))
@@ -113,19 +114,32 @@ def _summary(state: SubscriptionState) -> list[str]:
         terms = [given.coupon and f"coupon {_escape(given.coupon)}", given.periods and f"periods left: {given.periods}"]
         off = f"Discount: {given.percent or f'{given.amount} {state.currency}'}"
         lines.append(", ".join(str(part) for part in (off, *terms) if part) + ".")
+    return lines + _owed(state, report)
+
+
+def _owed(state: SubscriptionState, report: PaymentReport | None) -> list[str]:
     due = f"**{state.amount_due} {state.currency}**"
+    if report and report.due_at and report.past_due:
+        whole = "" if report.past_due == state.amount_due else f" In all, {due} is open."
+        return [f"**{report.past_due} {state.currency}** is overdue since {_timestamp(report.due_at)} UTC.{whole}"]
     if state.overdue_since:
-        since = _timestamp(state.overdue_since)
-        lines.append(f"{due} is overdue since {since} UTC.")
-    elif state.amount_due.strip("0."):
-        lines.append(f"{due} is due.")
-    return lines
+        return [f"{due} is overdue since {_timestamp(state.overdue_since)} UTC."]
+    if not state.amount_due.strip("0."):
+        return []
+    return [f"{due} is open." if report and report.due_at else f"{due} is due."]
 
 
 def _payment(report: PaymentReport, *, held: bool) -> list[str]:
     what = f"Invoice {_escape(report.invoice)}" if report.invoice else "A purchase"
-    heading = f"**{what}** of {report.amount} {report.currency} is {report.status}."
-    methods = [f"- {_method(each)}" for each in report.methods] or ["- No payment method has been tried."]
+    left = f", with {report.due} {report.currency} left to pay" if report.due else ""
+    heading = f"**{what}** of {report.amount} {report.currency} is {report.status}{left}."
+    methods = [f"- {_method(each)}" for each in report.methods]
+    if report.due_at:
+        due_at = _timestamp(report.due_at)
+        methods.insert(0, f"- It is on payment terms, with the due date `{due_at}` UTC. Nothing is charged by itself.")
+        if report.status == "open":
+            methods.append("- The signal `record_payment`, sent to the account's workflow, enters a bank transfer.")
+    methods = methods or ["- No payment method has been tried."]
     mails = [
         f"- `{_timestamp(each.at)}` {_words(each.notice)}: {each.status}"
         + (f" ({_escape(each.reason)})" if each.reason else "")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from sqlalchemy import ColumnElement
 from sqlmodel import col, select
 
 from billing.lookups import named_account
@@ -15,9 +16,11 @@ from duebook.addresses import Workflow
 from duebook.errors import Code, Refused
 from duebook.state import AccountState, MeterUsage, SubscriptionState, Upcoming
 from models.accounts import Account
-from models.invoices import CreditNote, Invoice, invoice_numbered
+from models.invoices import IS_OPEN, CreditNote, Invoice, invoice_numbered
 from models.subscriptions import Subscription, latest_subscription
 from models.timing import Clock
+
+LATE = ("past_due", "kept_open")
 
 
 def known_subscription(tx: Transaction, name: str) -> Subscription:
@@ -70,9 +73,27 @@ def read_document(resources: Resources, number: str, *, account: str | None = No
     return found
 
 
+def replacements(resources: Resources, documents: Sequence[Invoice | CreditNote]) -> dict[str, str | None]:
+    """By the serial of each reissued invoice among them, the number of the one that replaced it."""
+    reissued = {each.serial: each.replaced_by for each in documents if isinstance(each, Invoice) and each.replaced_by}
+    if not reissued:
+        return {}
+    with resources.db.read() as session:
+        later = select(Invoice.serial, Invoice.number).where(col(Invoice.serial).in_(reissued.values()))
+        numbers = dict(session.exec(later).all())
+    return {old: numbers[new] for old, new in reissued.items()}
+
+
 def has_accounts_or_clocks(resources: Resources) -> bool:
     with resources.db.read() as session:
         return any(session.exec(select(table.id).limit(1)).first() for table in (Account, Clock))
+
+
+def with_status(statuses: Sequence[str]) -> ColumnElement[bool]:
+    """`past_due` and `kept_open` each pick some of the open invoices."""
+    found = col(Invoice.status).in_([name for name in statuses if name not in LATE])
+    late = [name for name in statuses if name in LATE]
+    return found | (IS_OPEN & col(Invoice.collection).in_(late)) if late else found
 
 
 def invoices_before(
@@ -87,5 +108,5 @@ def invoices_before(
                 raise Refused(Code.INVALID, "cursor: expected the `next` of an earlier page.")
             query = query.where(col(Invoice.sequence) < last.sequence)
         if status:
-            query = query.where(col(Invoice.status) == status)
+            query = query.where(with_status([status]))
         return tx.session.exec(query.order_by(col(Invoice.sequence).desc()).limit(limit)).all()

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from sqlalchemy.orm import aliased
 from sqlmodel import SQLModel, col, or_, select
 
+from backoffice.reports import LATE, with_status
 from billing.payments.outcomes import method_outcomes
 from billing.resources import Resources
 from billing.states import account_state, subscription_state
@@ -56,6 +57,7 @@ class ListedSubscription:
 class ListedAccount:
     state: AccountState
     name: str | None
+    po_number: str | None
     attention: str | None
 
 
@@ -162,7 +164,7 @@ def list_accounts(
         query = query.where(flagged.exists())
 
     def read(tx: Transaction, row: tuple[Account, str | None]) -> ListedAccount:
-        return ListedAccount(account_state(tx, row[0]), row[0].name, row[0].attention or row[1])
+        return ListedAccount(account_state(tx, row[0]), row[0].name, row[0].po_number, row[0].attention or row[1])
 
     check_filtered(resources, Method, account=account)
     return paged(resources, query, Account.id, read)
@@ -174,7 +176,7 @@ def list_invoices(
     """Oldest first."""
     query = select(Invoice)
     if statuses:
-        query = query.where(col(Invoice.status).in_(statuses))
+        query = query.where(with_status(statuses))
         check_filtered(resources, Invoice, account=account)
     if account:
         query = query.where(Invoice.account == account)
@@ -210,7 +212,7 @@ def list_documents(resources: Resources) -> Iterator[Invoice | CreditNote]:
 
 @dataclass(frozen=True)
 class FailedPayment:
-    """An open renewal, closing or auto pay invoice whose round failed."""
+    """An open invoice whose round failed, that is past its due date, or that dunning has kept open."""
 
     account: str
     payer: str
@@ -219,6 +221,9 @@ class FailedPayment:
     reason: str | None
     methods: tuple[MethodOutcome, ...]
     failed_at: datetime | None
+    due_at: datetime | None
+    """On payment terms."""
+    collection: str
     next_try: datetime | None
     """None where nothing is planned: it waits for the customer."""
     held: bool
@@ -227,7 +232,8 @@ class FailedPayment:
 
 
 def list_failed_payments(resources: Resources, *, account: str | None = None) -> Iterator[FailedPayment]:
-    invoices = select(Invoice).where(col(Invoice.status) == "open", col(Invoice.failed_at).is_not(None))
+    unpaid = col(Invoice.failed_at).is_not(None) | col(Invoice.collection).in_(LATE)
+    invoices = select(Invoice).where(col(Invoice.status) == "open", unpaid)
     if account:
         invoices = invoices.where((col(Invoice.account) == account) | (col(Invoice.payer) == account))
     check_filtered(resources, Invoice, account=account)
@@ -240,7 +246,7 @@ def _failed_invoice(tx: Transaction, invoice: Invoice) -> FailedPayment:
     next_try = invoice.pay_at and runs_at(invoice.pay_at, tx.policy, tx.now)
     if invoice.round:
         next_try = tx.row(Round, invoice.round).due_at
-    elif (subscription := dunned_for(tx, invoice)) and (dunning := dunning_of(tx, subscription)):
+    elif invoice.failed_at and (subscription := dunned_for(tx, invoice)) and (dunning := dunning_of(tx, subscription)):
         next_try = dunning.next_round_at(suspended=subscription.status is Status.SUSPENDED)
     return FailedPayment(
         account=invoice.account,
@@ -250,6 +256,8 @@ def _failed_invoice(tx: Transaction, invoice: Invoice) -> FailedPayment:
         reason=invoice.failure,
         methods=method_outcomes(tx, invoice),
         failed_at=invoice.failed_at,
+        due_at=invoice.content.due_at,
+        collection=invoice.collection,
         next_try=next_try,
         held=bool(tx.holds(payer)),
         invoice=invoice.number,

@@ -12,7 +12,8 @@ from billing.scheduling.workflow_transaction import WorkflowTransaction
 from billing.subscriptions.status import forecast_facts
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
-from duebook.commands import Command
+from duebook.commands import Command, CreditInvoice, RecordPayment, ReissueInvoice
+from duebook.events import EventType
 from duebook.money import Money
 from duebook.state import Preview, Quote, QuoteLine
 from models.invoices import invoices_in
@@ -41,11 +42,28 @@ def preview(
         charges, next_steps = tuple(_as_if_paid(tx)), wtx.next_steps()
         ahead = period_end_invoice if at_period_end else next_invoice
         later = ahead(tx, next_steps.subscription) if next_steps.subscription else None
-        if effect.invoice and effect.invoice.number is None:
-            later = quote(effect.invoice.content.bill, at=effect.invoice.pay_at)
-        state = wtx.state(next_steps)
+        if (invoice := effect.invoice) and invoice.number is None:
+            if invoice.content.replaces:
+                invoiced = quote(invoice.content.bill, at=invoice.content.due_at if invoice.due else None)
+            else:
+                later = quote(invoice.content.bill, at=invoice.pay_at)
+        lowers_due = isinstance(command, CreditInvoice | RecordPayment | ReissueInvoice)
+        seen = Preview(
+            charged_now=charges,
+            invoiced_now=invoiced,
+            credited_now=_credit(tx) if lowers_due else None,
+            refunded_now=refund,
+            still_due=str(invoice.amount_due) if invoice and lowers_due else None,
+            next_invoice=later,
+            state=wtx.state(next_steps),
+        )
         session.rollback()
-    return Preview(charged_now=charges, invoiced_now=invoiced, refunded_now=refund, next_invoice=later, state=state)
+    return seen
+
+
+def _credit(tx: Transaction) -> Quote | None:
+    notes = (each["details"]["credit_note"] for each in tx.events if each["type"] == EventType.CREDIT_NOTE_ISSUED)
+    return next((quote(note.content.bill) for note in notes), None)
 
 
 def _as_if_paid(tx: Transaction) -> Iterator[Quote]:
@@ -87,8 +105,8 @@ def _charge(tx: Transaction, round_: Round) -> Quote:
     invoices = invoices_in(tx.session, round_.id)
     if len(invoices) != 1:
         return _sum(round_)
-    whole, owed = quote(invoices[0].content.bill), str(invoices[0].amount_due)
-    return whole.model_copy(update={"due": None if owed == whole.total else owed})
+    bill, owed = invoices[0].content.bill, invoices[0].amount_due
+    return quote(bill.but(settled_before=bill.but(settled_before=None).due - owed))
 
 
 def _on_terms(tx: Transaction, round_: Round) -> Quote:
@@ -106,6 +124,7 @@ def quote(bill: PricedLines, at: datetime | None = None, *, may_grow: bool = Fal
     return Quote(
         currency=bill.currency,
         total=str(bill.total),
+        settled=str(bill.settled_before) if bill.settled_before else None,
         tax=str(bill.tax_amount),
         due=due,
         lines=lines,

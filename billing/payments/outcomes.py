@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Sequence
 
 from billing.payments.method_choice import why_skipped
+from billing.subscriptions.status import oldest_unpaid
 from billing.transaction import Transaction
+from duebook.money import Money
 from duebook.state import MailReport, MethodOutcome, PaymentReport
 from models.accounts import Method, methods_of
 from models.invoices import Invoice
-from models.payment_history import charges_for, notices_about, troubled_invoice
-from models.payments import Attempt, Round, charges_in
+from models.payment_history import charges_for, notices_about, past_due_invoices, troubled_invoice
+from models.payments import OFFLINE, Attempt, Round, charges_in
 from models.subscriptions import Subscription
 from rules.steps import Step
 
@@ -18,7 +20,7 @@ MOST_LISTED = 12
 
 
 def payment_report(tx: Transaction, subscription: Subscription, ahead: Sequence[Step]) -> PaymentReport | None:
-    """On its undecided purchase, or else on an invoice whose payment went wrong."""
+    """On its undecided purchase, or else on an invoice that is open or whose payment went wrong."""
     next_ = ahead[0].upcoming() if ahead else None
     if subscription.purchase:
         round_ = tx.row(Round, subscription.purchase)
@@ -28,12 +30,18 @@ def payment_report(tx: Transaction, subscription: Subscription, ahead: Sequence[
         )
     if (invoice := troubled_invoice(tx.session, subscription)) is None:
         return None
+    past_due = past_due_invoices(tx.session, subscription) if invoice.status == "open" else []
+    if past_due or invoice.on_terms:  # Of several that are open, the one that is overdue matters.
+        invoice = (oldest_unpaid(tx, subscription) if subscription.dunning else None) or next(iter(past_due), invoice)
     return PaymentReport(
         invoice=invoice.number,
         status=invoice.status,
         amount=str(invoice.amount),
         currency=invoice.currency,
         failed_at=invoice.failed_at,
+        due=str(invoice.amount_due) if invoice.status == "open" and invoice.due != invoice.total else None,
+        due_at=invoice.content.due_at,
+        past_due=str(Money(sum(each.due for each in past_due), invoice.currency)) if past_due else None,
         methods=method_outcomes(tx, invoice),
         mails=_mails(tx, invoice),
         next=next_ if invoice.status == "open" else None,
@@ -42,8 +50,12 @@ def payment_report(tx: Transaction, subscription: Subscription, ahead: Sequence[
 
 def method_outcomes(tx: Transaction, invoice: Invoice) -> tuple[MethodOutcome, ...]:
     """Each method's last outcome for this invoice, the latest last."""
-    stored = methods_of(tx.session, tx.account(invoice.payer)) if invoice.status == "open" else ()
-    return _outcomes(tx, charges_for(tx.session, invoice), stored)
+    charges = charges_for(tx.session, invoice)
+    if invoice.status != "open":
+        return _outcomes(tx, charges, ())
+    # On terms no round runs by itself, so none skips a method. A part payment by hand is no try of a method.
+    stored = () if invoice.on_terms else methods_of(tx.session, tx.account(invoice.payer))
+    return _outcomes(tx, [each for each in charges if each.gateway != OFFLINE], stored)
 
 
 def _outcomes(tx: Transaction, charges: Sequence[Attempt], stored: Sequence[Method]) -> tuple[MethodOutcome, ...]:

@@ -94,7 +94,7 @@ class MailReport(Reading):
 
 
 class PaymentReport(Reading):
-    """Why a subscription's latest invoice, or its undecided purchase, was not paid at the first attempt."""
+    """How an invoice that was not paid at the first attempt stands, or a subscription's undecided purchase."""
 
     invoice: str | None = None
     status: str
@@ -103,6 +103,12 @@ class PaymentReport(Reading):
     currency: str
     failed_at: Instant | None = None
     """When its first round failed."""
+    due: str | None = None
+    """What is left to pay, while it is open and that differs from `amount`."""
+    due_at: Instant | None = None
+    """Its due date, on payment terms."""
+    past_due: str | None = None
+    """The sum left on all of the subscription's invoices that are past their due dates."""
     methods: tuple[MethodOutcome, ...] = ()
     mails: tuple[MailReport, ...] = ()
     next: Upcoming | None = None
@@ -211,7 +217,9 @@ class Quote(Reading):
     total: str
     tax: str | None = None
     due: str | None = None
-    """What is left to pay, where the account's balance makes that differ from the total."""
+    """What is left to pay, where `settled` or the account's balance makes that differ from the total."""
+    settled: str | None = None
+    """The part of the total that has been paid or credited already."""
     lines: tuple[QuoteLine, ...] = ()
     at: Instant | None = None
     """When it will be charged, if not now."""
@@ -225,7 +233,11 @@ class Preview(Reading):
     charged_now: tuple[Quote, ...] = ()
     """One for each charge. A new card may pay several failed payments."""
     invoiced_now: Quote | None = None
-    """A purchase on payment terms. Its `at` is the due date."""
+    """A purchase on payment terms, or an invoice that replaces another. Its `at` is the due date."""
+    credited_now: Quote | None = None
+    """The credit note of `credit_invoice` or `reissue_invoice`."""
+    still_due: str | None = None
+    """What either of those, or `record_payment`, would leave to pay on the invoice."""
     refunded_now: Quote | None = None
     next_invoice: Quote | None = None
     state: State | None = None

@@ -31,6 +31,20 @@ async def test_a_scenario_brings_its_own_policy(shell):
     ]
 
 
+async def test_a_company_pays_by_invoice(shell):
+    told = (await shell(f"simulate {EXAMPLES}/pays-by-invoice.toml")).words
+    january, february = "4 Jan 2027 – 4 Feb 2027", "4 Feb 2027 – 4 Mar 2027"
+    assert set(told) >= {
+        "09:00 Account opened in USD, net 30",
+        "09:00 Credit note CN-000001 for $1,200.00 of invoice INV-000001",
+        f"09:00 Invoice INV-000002 for $1,200.00 (purchase, {january}), in place of INV-000001, due on 3 Feb 2027",
+        "09:00 $700.00 recorded as received for invoice INV-000002",
+        f"09:00 Invoice INV-000003 for $1,200.00 (renewal, {february}), $1,100.00 due on 6 Mar 2027",
+        "09:00 Invoice INV-000003 is past its due date, with $1,100.00 unpaid",
+    }
+    assert told[-1].startswith("$2,340.00 recorded, 4 invoices")
+
+
 async def test_out_gets_every_document_and_mail(shell):
     ran = await shell(f"simulate {EXAMPLES}/growing-team.toml --out year/papers")
     assert ran.words[-1] == "$2,062.80 captured, $18.00 refunded, 13 invoices, 26 mails. Times are UTC."

@@ -204,3 +204,25 @@ async def test_a_trial_shows_its_plan_its_end_and_its_discount(tell, handle):
         "- `2027-01-15 00:00:00` Trial ends: start billing for 68.00 USD",
     ]
     assert (await attributes(handle))["Status"] == "trialing"
+
+
+async def test_on_terms_only_what_is_past_its_due_date_is_overdue(story, handle):
+    await story.subscribe(net_days=30)
+    assert (await attributes(handle)).keys() & {"AmountDue", "OverdueSince", "Failure"} == {"AmountDue"}
+    assert "`2027-01-31 00:00:00` Due date for 36.00 USD" in await details(handle)
+    await story.do("record_payment", invoice="INV-000001", amount="6", reason="A transfer")
+    await story.at("2027-02-02")
+    shown = {"Status": "grace", "AmountDue": 66, "OverdueSince": instant("2027-01-31"), "Failure": "past_due"}
+    assert (await attributes(handle)).items() >= shown.items()
+    text = await details(handle)
+    assert "**30.00 USD** is overdue since 2027-01-31 00:00:00 UTC. In all, **66.00 USD** is open." in text
+    assert "**Invoice INV-000001** of 36.00 USD is open, with 30.00 USD left to pay." in text
+    assert "`2027-02-07 00:00:00` Reminder of 30.00 USD" in text
+    assert "payment_updated" not in text
+
+
+async def test_a_reissued_invoice_keeps_the_declines_of_the_first(story, handle):
+    await renew(story, card(token="declined"))
+    await story.do("reissue_invoice", invoice="INV-000001", reason="A new address")
+    report = read_subscription(story.resources, "acme").payment
+    assert (report.invoice, [each.gateway_code for each in report.methods]) == ("INV-000002", ["insufficient_funds"])

@@ -7,7 +7,7 @@ from fastapi import FastAPI, Path, Query, Response
 from pydantic import Field
 
 from adapters.formats import pdf_name
-from backoffice.reports import invoices_before, read_document
+from backoffice.reports import invoices_before, read_document, replacements
 from billing.commands.preview import quote
 from billing.notices.rendering import pdf_of
 from billing.resources import Resources
@@ -19,7 +19,7 @@ from rules.documents import InvoiceKind
 from web.api.reads import MAX_PAGE_SIZE, PAGE_SIZE, READ
 from web.api.requests import Parameters, PathId
 
-InvoiceStatus = Literal["open", "paid", "void", "statement"]
+InvoiceStatus = Literal["open", "paid", "void", "reissued", "statement"]
 Number = Annotated[Token, Path(description="Such as `INV-000001` or `CN-000001`.")]
 
 
@@ -34,29 +34,48 @@ class Issued(Reading):
     """An invoice's. A fee invoice is a `statement`: its fees are charged by themselves."""
     issued_at: Instant
     closed_at: Instant | None = None
-    """When it was paid or voided."""
+    """When it was paid, voided or reissued."""
     currency: str
     total: str | None = None
     """A fee invoice has no single total: see its `invoice.issued` event, or its PDF."""
     tax: str | None = None
     due: str | None = None
-    """What is left to pay of an invoice. It is zero once that is paid or void."""
+    """What is left to pay of an invoice. It is zero unless that is open."""
+    due_at: Instant | None = None
+    """The due date of an invoice on payment terms."""
+    collection: Literal["automatic", "terms", "past_due", "kept_open"] | None = None
+    """How an open invoice stands: charged by Duebook, within its terms, past them, or left owed after dunning."""
+    po_number: str | None = None
+    paid: str | None = None
+    """By payments, including those recorded by hand."""
+    from_balance: str | None = None
+    """What the account's balance paid. Below zero, it is what the invoice collects for earlier ones."""
+    credited: str | None = None
+    """By `credit_invoice` or `reissue_invoice`."""
+    refunded: str | None = None
     refundable: str | None = None
     lines: tuple[QuoteLine, ...] = ()
     credits_invoice: str | None = None
     """For a credit note, its invoice."""
+    replaces: str | None = None
+    replaced_by: str | None = None
+    """The numbers of the invoice that this one corrects, and of the one that corrects it."""
 
     @classmethod
-    def of(cls, row: Invoice | CreditNote) -> Self:
-        fields = dict(row) | {"kind": row.content.kind, "credits_invoice": row.content.credits_invoice}
-        fields["due"] = None
-        if row.content.kind == "fees":
-            return cls.model_validate(fields | {"total": None, "tax": None})
-        fields |= {"total": str(Money(row.total, row.currency)), "tax": str(Money(row.tax, row.currency))}
+    def of(cls, row: Invoice | CreditNote, replaced_by: str | None = None) -> Self:
+        content, sums = row.content, {"total": row.total, "tax": row.tax}
+        fields = row.model_dump(include={"number", "account", "subscription", "status", "currency"})
+        fields |= {"kind": content.kind, "issued_at": row.issued_at, "po_number": content.buyer.po_number}
         if isinstance(row, Invoice):
-            due = row.amount_due if row.status == "open" else Money(0, row.currency)
-            fields |= {"due": str(due), "refundable": str(row.refundable)}
-        return cls.model_validate(fields | {"lines": quote(row.content.bill).lines})
+            is_open = row.status == "open"
+            fields |= {"closed_at": row.closed_at, "collection": row.collection if is_open else None}
+            fields |= {"due_at": content.due_at, "replaces": content.replaces, "replaced_by": replaced_by}
+            sums |= {name: getattr(row, name) for name in ("paid", "from_balance", "credited", "refunded")}
+            sums |= {"due": row.due if is_open else 0, "refundable": row.refundable.minor}
+        if content.kind != "fees":
+            fields |= {name: str(Money(minor, row.currency)) for name, minor in sums.items()}
+            fields |= {"lines": quote(content.bill).lines, "credits_invoice": content.credits_invoice}
+        return cls.model_validate(fields)
 
 
 class Owner(Parameters):
@@ -65,7 +84,8 @@ class Owner(Parameters):
 
 
 class InvoiceQuery(Parameters):
-    status: InvoiceStatus | None = None
+    status: Literal[InvoiceStatus, "past_due", "kept_open"] | None = None
+    """The last two pick open invoices by their `collection`."""
     cursor: Token | None = None
     """The `next` of the page before."""
     limit: int = Field(PAGE_SIZE, ge=1, le=MAX_PAGE_SIZE)
@@ -82,7 +102,8 @@ def add_documents(app: FastAPI, resources: Resources) -> None:
     def list_invoices(account: PathId, query: Annotated[InvoiceQuery, Query()]) -> InvoicePage:
         """Newest first."""
         rows = invoices_before(resources, account, cursor=query.cursor, status=query.status, limit=query.limit + 1)
-        page = [Issued.of(row) for row in rows[: query.limit]]
+        replaced = replacements(resources, rows)
+        page = [Issued.of(row, replaced.get(row.serial)) for row in rows[: query.limit]]
         return InvoicePage(data=page, next=page[-1].number if len(rows) > query.limit else None)
 
     pdf: dict[str, object] = {"content": {"application/pdf": {}}}
@@ -98,4 +119,5 @@ def add_documents(app: FastAPI, resources: Resources) -> None:
     @app.get("/v1/invoices/{number:path}", **READ)
     def get_invoice(number: Number, owner: Annotated[Owner, Query()]) -> Issued:
         """An invoice or credit note."""
-        return Issued.of(read_document(resources, number, account=owner.account))
+        found = read_document(resources, number, account=owner.account)
+        return Issued.of(found, replacements(resources, [found]).get(found.serial))

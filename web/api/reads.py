@@ -69,7 +69,7 @@ def add_reads(app: FastAPI, resources: Resources) -> None:
 
     @app.get("/v1/accounts/{account}/forecast", **READ)
     def get_account_forecast(account: PathId) -> Forecast:
-        """Its own next steps: auto pay, fees and card expiry."""
+        """Its own next steps: auto pay, fees, card expiry, and due dates that no running subscription follows."""
         return Forecast(data=read_forecast(resources, Workflow("account", account)))
 
     @app.get("/v1/catalog", **READ)

@@ -151,3 +151,21 @@ async def test_a_reason_is_kept_and_is_part_of_what_a_key_stands_for(story, api)
     await api.post("/v1/accounts/acme/refund", json={"invoice": "INV-000001", "reason": "An outage"})
     accepted = [row[1:] for row in story.saw("command.accepted", "command", "reason")]
     assert accepted[1:] == [("cancel", "Too dear"), ("refund", "An outage")]
+
+
+async def test_an_invoice_on_terms_is_read_with_its_payments_and_corrections(story, api):
+    await story.subscribe(net_days=14, po_number="PO-1")
+    first, second = ({"invoice": f"INV-00000{n}", "reason": "Asked"} for n in (1, 2))
+    await api.post("/v1/accounts/acme/record_payment", json=first | {"amount": "10"})
+    seen = (await api.post("/v1/accounts/acme/reissue_invoice?preview=true", json=first)).json()
+    assert (seen["credited_now"]["total"], seen["invoiced_now"]["settled"]) == ("36.00", "10.00")
+    assert (seen["still_due"], "next_invoice" in seen) == ("26.00", False)
+    await api.post("/v1/accounts/acme/reissue_invoice", json=first)
+    await api.post("/v1/accounts/acme/credit_invoice", json=second | {"amount": "6"})
+    await story.at("2027-01-16")
+
+    old = {"status": "reissued", "replaced_by": "INV-000002", "due": "0.00", "paid": "0.00", "credited": "36.00"}
+    assert (await api.get("/v1/invoices/INV-000001")).json().items() >= old.items()
+    (late,) = (await api.get("/v1/accounts/acme/invoices?status=past_due")).json()["data"]
+    new = {"due": "20.00", "paid": "10.00", "credited": "6.00", "replaces": "INV-000001", "po_number": "PO-1"}
+    assert late.items() >= (new | {"due_at": "2027-01-15T00:00:00Z", "collection": "past_due"}).items()
