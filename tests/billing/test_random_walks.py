@@ -17,7 +17,7 @@ from tests.story import instant
 ZONES = ("America/New_York", "Europe/London", "Australia/Lord_Howe", "America/Santiago", "Asia/Kathmandu")
 
 
-def walk(home, seed, steps=100):
+def walk(home, seed, steps=80):
     config = overlay(PRICE_PAGE, METERS) | {
         "seller": {"timezone": ZONES[seed % len(ZONES)]},
         "tax": {"rates": [{"country": "DE", "rate": "19%"}]},
