@@ -11,9 +11,11 @@ from billing.resources import Resources
 from models.columns import UtcInstant
 from models.coupons import CouponUse
 from models.invoices import CreditNote, Invoice
+from models.payments import OFFLINE
 from models.restores import Skipped
 from models.subscriptions import Subscription, schedule_has
 from models.unreadable import KEEPING, is_readable, readable
+from rules.debts import DebtKind
 from rules.policy import Series
 from rules.value import Value
 
@@ -33,15 +35,22 @@ class Difference(Value):
 
 
 _INVOICES = "SELECT i.number, i.account FROM invoices i"
+_REPLACES = f"substr(i.debt, 1, {len(DebtKind.REISSUE) + 1}) = '{DebtKind.REISSUE}/'"
 CHECKS = {
     ("payment", "What it shows as paid is not the total that paid attempts have allocated to it."): f"""
         {_INVOICES} LEFT JOIN (SELECT p.invoice, sum(p.minor) AS total FROM allocations p
         JOIN attempts a ON a.id = p.attempt AND a.state = 'paid' AND a.kind = 'charge' GROUP BY p.invoice) paid
         ON paid.invoice = i.serial WHERE i.issued_at >= :since
-        AND i.total - i.from_balance - i.due <> coalesce(paid.total, 0)""",
-    ("payment", "Its sum is not the total that it has allocated to invoices."): """
-        SELECT a.id, a.account FROM attempts a JOIN allocations p ON p.attempt = a.id WHERE a.created_at >= :since
+        AND i.total - i.from_balance - i.credited_to_due - i.due <> coalesce(paid.total, 0)""",
+    ("payment", "Its sum is not the total that it has allocated to invoices and to the balance."): """
+        SELECT a.id, a.account FROM attempts a JOIN (
+            SELECT attempt, minor FROM allocations
+            UNION ALL SELECT attempt, minor FROM balance_entries WHERE cause = 'overpayment'
+        ) p ON p.attempt = a.id WHERE a.created_at >= :since
         GROUP BY a.id, a.account, a.minor HAVING sum(p.minor) <> a.minor""",
+    ("payment", "This entry of the balance is an overpayment that no payment of its invoice made."): """
+        SELECT e.id, e.account FROM balance_entries e LEFT JOIN allocations p ON p.attempt = e.attempt
+        AND p.invoice = e.invoice WHERE e.at >= :since AND e.cause = 'overpayment' AND p.attempt IS NULL""",
     ("one_payment", "It took money that pays no debt, and that is not on its way back."): """
         SELECT a.id, a.account FROM attempts a LEFT JOIN (
             SELECT attempt AS id FROM allocations JOIN invoices ON serial = invoice
@@ -49,10 +58,17 @@ CHECKS = {
             UNION SELECT refund_of FROM rounds WHERE purpose = 'refund' AND state IN ('open', 'paid')
         ) used ON used.id = a.id WHERE a.created_at >= :since AND a.kind = 'charge' AND a.state = 'paid'
         AND used.id IS NULL""",
+    # Only a payment by hand can be a part, which keeps no claim. A reissue leaves the claim under the first debt.
     ("claim", "Its payment does not hold the claim on it."): f"""
-        {_INVOICES} JOIN allocations p ON p.invoice = i.serial
-        LEFT JOIN claims c ON c.debt = i.debt AND c.attempt = p.attempt WHERE i.issued_at >= :since AND i.due = 0
-        AND i.kind <> 'purchase' GROUP BY i.number, i.account HAVING count(c.debt) = 0""",
+        {_INVOICES} JOIN allocations p ON p.invoice = i.serial JOIN attempts a ON a.id = p.attempt
+        LEFT JOIN claims c ON c.attempt = p.attempt AND (c.debt = i.debt OR {_REPLACES})
+        WHERE i.issued_at >= :since AND i.due = 0 AND (i.kind <> 'purchase' OR i.collection <> 'automatic')
+        AND (a.gateway <> '{OFFLINE}' OR (i.credited_to_due = 0 AND i.from_balance = 0 AND NOT {_REPLACES}))
+        AND coalesce(a.round, '') NOT IN (SELECT debt FROM claims WHERE attempt = a.id)
+        GROUP BY i.number, i.account HAVING count(c.debt) = 0""",
+    ("claim", "It is open, and the claim of an earlier payment keeps the rest from being paid."): f"""
+        {_INVOICES} JOIN claims c ON c.debt = i.debt JOIN attempts a ON a.id = c.attempt
+        WHERE i.status = 'open' AND a.state = 'paid'""",
     ("claim", "It is claimed by an attempt that is neither paid nor undecided."): """
         SELECT c.debt, a.account FROM claims c LEFT JOIN attempts a ON a.id = c.attempt
         WHERE a.id IS NULL OR a.state NOT IN ('paid', 'undecided')""",
@@ -60,9 +76,17 @@ CHECKS = {
         SELECT a.id, a.account FROM attempts a LEFT JOIN rounds r ON r.id = a.round AND r.attempt = a.id
         WHERE a.state = 'undecided' AND r.due_at IS NULL""",
     ("refund", "What it shows as refunded is not the total of its credit notes."): f"""
-        {_INVOICES} LEFT JOIN (SELECT invoice, sum(total) AS total, sum(tax) AS tax FROM credit_notes
-        GROUP BY invoice) n ON n.invoice = i.serial
+        {_INVOICES} LEFT JOIN (SELECT invoice, sum(CASE WHEN cause = 'refund' THEN total ELSE 0 END) AS total,
+        sum(tax) AS tax FROM credit_notes GROUP BY invoice) n ON n.invoice = i.serial
         WHERE i.issued_at >= :since AND (i.refunded <> coalesce(n.total, 0) OR i.refunded_tax <> coalesce(n.tax, 0))""",
+    ("credit", "What it shows as credited is not the total of its credit notes."): f"""
+        {_INVOICES} LEFT JOIN (SELECT invoice, sum(total) AS total FROM credit_notes WHERE cause <> 'refund'
+        GROUP BY invoice) n ON n.invoice = i.serial WHERE i.issued_at >= :since
+        AND (i.credited <> coalesce(n.total, 0) OR i.credited_to_due > i.credited)""",
+    ("credit", "A reissued invoice is credited in full, has nothing due, and names its replacement."): f"""
+        {_INVOICES} LEFT JOIN invoices later ON later.serial = i.replaced_by AND later.account = i.account
+        WHERE i.status = 'reissued' AND i.issued_at >= :since
+        AND (later.serial IS NULL OR i.credited <> i.total OR i.due <> 0)""",
     ("refund", "What it has reserved for refunds is not the total of those under way."): f"""
         {_INVOICES} LEFT JOIN (SELECT invoice, sum(minor + to_balance) AS total FROM rounds
         WHERE purpose = 'refund' AND due_at IS NOT NULL GROUP BY invoice) r ON r.invoice = i.serial
@@ -81,14 +105,16 @@ CHECKS = {
         GROUP BY account) e ON e.account = a.id WHERE a.balance <> coalesce(e.total, 0)
         AND a.id NOT IN (SELECT account FROM rounds WHERE purpose = 'purchase' AND due_at IS NOT NULL)""",
     ("balance", "What it took from the balance and gave back is not the total of its entries."): f"""
-        {_INVOICES} LEFT JOIN (SELECT invoice, sum(minor) AS total FROM balance_entries GROUP BY invoice) e
-        ON e.invoice = i.serial LEFT JOIN (SELECT invoice, sum(to_balance) AS total FROM rounds
+        {_INVOICES} LEFT JOIN (SELECT invoice, sum(minor) AS total FROM balance_entries WHERE cause <> 'overpayment'
+        GROUP BY invoice) e ON e.invoice = i.serial LEFT JOIN (SELECT invoice, sum(to_balance) AS total FROM rounds
         WHERE purpose = 'refund' AND due_at IS NOT NULL GROUP BY invoice) r ON r.invoice = i.serial
         WHERE i.issued_at >= :since AND coalesce(e.total, 0) + coalesce(r.total, 0)
-        <> i.to_balance - CASE WHEN i.status = 'void' THEN 0 ELSE i.from_balance END""",
+        <> i.to_balance + i.credited - i.credited_to_due - i.from_balance
+        + CASE WHEN i.status = 'void' THEN i.total - i.credited_to_due - i.due ELSE 0 END""",
     ("balance", "This entry of the balance is for no invoice of its account."): """
         SELECT e.id, e.account FROM balance_entries e LEFT JOIN invoices i ON i.serial = e.invoice
-        AND i.account = e.account WHERE e.at >= :since AND e.cause <> 'import' AND i.serial IS NULL""",
+        AND i.account = e.account WHERE e.at >= :since AND e.cause NOT IN ('import', 'adjustment')
+        AND i.serial IS NULL""",
     ("coupon", "Its count of uses is not the number of accounts that have used it."): """
         SELECT code, NULL FROM (SELECT code, uses FROM coupons UNION ALL SELECT code, -1 FROM coupon_uses) counted
         GROUP BY code HAVING sum(uses) <> 0""",
@@ -185,7 +211,7 @@ def _periods(session: Session, since: datetime) -> Iterator[Difference]:
             ended = None
             continue
         bill = invoice.content.bill
-        if bill.period_start is None:
+        if bill.period_start is None or invoice.content.replaces:
             continue
         follows = invoice.subscription_serial == subscription_serial and invoice.kind == "renewal"
         if follows and ended and bill.period_start != ended:

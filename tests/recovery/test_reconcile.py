@@ -22,7 +22,7 @@ TAMPERING = {
     f"UPDATE invoices SET total = 3500 {RENEWAL}": {"total", "payment"},
     f"DELETE FROM allocations {ITS_ALLOCATION}": {"payment", "one_payment"},
     f"UPDATE allocations SET minor = 3500 {ITS_ALLOCATION}": {"payment"},
-    f"UPDATE invoices SET status = 'open', due = 100 {RENEWAL}": {"payment"},
+    f"UPDATE invoices SET status = 'open', due = 100 {RENEWAL}": {"payment", "claim"},
     f"UPDATE invoices SET refunded = 1 {RENEWAL}": {"refund"},
     f"UPDATE invoices SET refunding = 1 {RENEWAL}": {"refund"},
     f"UPDATE invoices SET reversed = 1 {RENEWAL}": {"refund"},
