@@ -11,6 +11,7 @@ from backoffice.explain.words import after_the_total
 from backoffice.reports import read_document
 from billing.commands.preview import quote
 from billing.notices.rendering import pdf_of
+from billing.transaction import reading
 from cli.connections import open_resources
 from cli.lists import invoice_record
 from cli.output import AsJson, option, print_facts, print_json, print_table, say, status
@@ -34,6 +35,9 @@ def invoice(
         raise BadInput("--out - writes the PDF itself; send it to a pipe or a file, without --json.")
     with open_resources() as resources:
         found = read_document(resources, plain(number))
+        with reading(resources) as tx:
+            serial = found.replaced_by if isinstance(found, Invoice) else None
+            replacement = tx.row(Invoice, serial).number if serial else None
         printed = pdf_of(resources, found.document, found.layout) if out else b""
     if str(out) == "-":
         sys.stdout.buffer.write(printed)
@@ -42,11 +46,11 @@ def invoice(
         out = out / formats.pdf_name(found.document.number) if out.is_dir() else out
         out.write_bytes(printed)
     if as_json:
-        print_json(_record(found) | {"pdf": out})
+        print_json(_record(found) | {"replaced_by": replacement, "pdf": out})
     elif out:
         say(f"Wrote {out}")
     else:
-        _print(found)
+        _print(found, replacement)
 
 
 def _record(found: Invoice | CreditNote) -> dict[str, Any]:
@@ -63,11 +67,12 @@ def _record(found: Invoice | CreditNote) -> dict[str, Any]:
         for line in bill.lines
     ]
     period = {"period_start": bill.period_start, "period_end": bill.period_end}
-    balance = {"from_balance": bill.from_balance, "carried": bill.carried}
-    return record | period | balance | {"lines": lines, "buyer": content.buyer, "seller": content.seller}
+    balance = {"from_balance": bill.from_balance, "carried": bill.carried, "settled_before": bill.settled_before}
+    terms = {"net_days": content.net_days, "due_at": content.due_at, "replaces": content.replaces}
+    return record | terms | period | balance | {"lines": lines, "buyer": content.buyer, "seller": content.seller}
 
 
-def _print(found: Invoice | CreditNote) -> None:
+def _print(found: Invoice | CreditNote, replacement: str | None) -> None:
     content = found.content
     bill, buyer = content.bill, content.buyer
     facts: dict[str, object] = {
@@ -75,11 +80,20 @@ def _print(found: Invoice | CreditNote) -> None:
         "To": f"{buyer.name} ({buyer.account})" if buyer.name else buyer.account,
         "Subscription": content.subscription,
         "Credits": content.credits_invoice,
+        "Replaces": content.replaces,
+        "Due date": content.due_at and f"{moment(content.due_at)} (net {content.net_days})",
+        "Purchase order": buyer.po_number,
         "Tax exemption": bill.tax.exemption,
     }
     if isinstance(found, Invoice):
         say((f"Invoice {found.number}", "bold"), "·", found.kind, "·", status(found.status))
-        facts["Paid" if found.status == "paid" else "Voided"] = moment(found.closed_at)
+        facts["Replaced by"] = replacement
+        if not replacement:
+            facts["Paid" if found.status == "paid" else "Voided"] = moment(found.closed_at)
+            facts["Credited"] = formats.money(Money(found.credited, found.currency)) if found.credited else None
+        if found.status == "open" and found.amount_due != bill.due:
+            facts["Paid so far"] = formats.money(Money(found.paid, found.currency)) if found.paid else None
+            facts["Left to pay"] = formats.money(found.amount_due)
         facts["Reason"] = found.void_reason
         facts["Refunded"] = formats.money(Money(found.refunded, found.currency)) if found.refunded else None
     else:

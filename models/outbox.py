@@ -6,6 +6,7 @@ from typing import Literal
 from sqlalchemy import Index, Text, bindparam, type_coerce, update
 from sqlmodel import Field, Session, SQLModel, col, select
 
+from duebook.notices import NOTICES
 from models.accounts import Account
 from models.columns import account_id, index_where, instant, stored, word
 from models.feed import EventRow
@@ -58,6 +59,11 @@ class Notice(SQLModel, table=True):
     def happened_at(self) -> datetime:
         """When the reported change took place. For a notice that is sent again, that is before `at`."""
         return self.facts.happened_at or self.at
+
+    @property
+    def page(self) -> str | None:
+        """The portal page that its link opens. An invoice that outlives its subscription still has to be paid."""
+        return "pay" if self.facts.kept_open else NOTICES[self.name].page
 
     @property
     def subject(self) -> tuple[object, ...]:

@@ -93,6 +93,14 @@ class Facts(Value):
     """The invoice that lies ahead will be on these terms, so no method will be charged."""
     kept_open: bool = False
     """Permanent suspension leaves the invoice owed."""
+    suspended: bool = False
+    """For a reminder, access is already gone."""
+    other_invoices: tuple[str, ...] = ()
+    """The numbers of the subscription's other overdue invoices, or once it has ended, of its other open ones."""
+    replaced_by: str | None = None
+    """For `reissue`, the number of a later correction."""
+    paid_by_hand: bool = False
+    """For `refund`, part of the invoice was paid by hand, and a payment method paid the rest."""
     bills_at: datetime | None = None
     """The next billing date; for `invoice`, when it will be charged by itself, if it will."""
     retry_at: datetime | None = None
@@ -126,7 +134,9 @@ class Facts(Value):
 
     @property
     def will_be_tried(self) -> bool:
-        """The next round has a method to try."""
+        """The next round has a method to try. An invoice on terms has no rounds."""
+        if self.due_at:
+            return False
         return self.methods is None or any(method.will_be_tried for method in self.methods)
 
     @property

@@ -18,15 +18,16 @@ from adapters.formats import pdf_name
 from adapters.mail import headers
 from adapters.templates.brand import LogoFile, ink_on, read_colour, read_logo
 from adapters.templates.engine import Prose, environment, one_line
-from adapters.templates.must_show import Sum, SumNotShown, not_shown, refuse_gap
+from adapters.templates.must_show import HOW_TO_PAY, MUST_SHOW, Sum, SumNotShown, Term, not_shown, refuse_gap
 from adapters.templates.overrides import Templates, built_in, version_of
-from rules.documents import PricedLines
+from rules.documents import Document, PricedLines
 from rules.notices import Email
 from rules.policy import Policy
 
 _FRAMES = ("frame.txt", "frame.html")
 _LOGO_ID = "logo@duebook"
 _LOGO_BOX = (240, 44)
+_OF_INVOICE = ("invoice.mail", "bank_transfer.txt", *_FRAMES)
 
 
 MailText = tuple[str, str, str]
@@ -49,7 +50,25 @@ class Wording:
         for frame in self.own_frames:
             if missing := _not_shown(jinja, frame, context):
                 raise SumNotShown(missing[0].name)
+        if unsaid := self.terms_not_shown(email):
+            raise SumNotShown(unsaid[0].name)
         return context["subject"], text + "\n", html
+
+    def terms_not_shown(self, email: Email) -> list[Term]:
+        """What the seller's own wording leaves out of the mail of an invoice on terms."""
+        ours = built_in("mail")
+        if not (email.name == "invoice" and email.facts.due_at) or all(self.sources[n] == ours[n] for n in _OF_INVOICE):
+            return []
+
+        def render(document: Document) -> str:
+            facts = email.facts.but(due_at=document.due_at)
+            context = _worded(
+                _compiled(self), email.but(seller=document.seller, documents=(document,), facts=facts), []
+            )
+            return "".join(_framed(_compiled(self), frame, context, context["bill"]) for frame in _FRAMES)
+
+        invoice = email.documents[0].but(seller=email.seller)
+        return list(not_shown(HOW_TO_PAY, invoice, render, render(invoice)))
 
     @cached_property
     def own_frames(self) -> list[str]:
@@ -81,8 +100,15 @@ class Composer:
                     self.wording.write(email, [])
 
     def check_fits(self, policy: Policy) -> None:
-        """A BadInput unless the seller's frames show each sum that this policy's invoices may have."""
-        from adapters.templates.samples import FULL_INVOICE, sample_email
+        """A BadInput unless the seller's templates show each sum and term that this policy's invoices may have."""
+        from adapters.templates.samples import FULL_INVOICE, email_on_terms, sample_email
+
+        if policy.seller.bank_details:
+            with self._templates.locating_errors():
+                unsaid = self.wording.terms_not_shown(email_on_terms())
+            refuse_gap(
+                unsaid, policy, [path for name, path in self._templates.overridden.items() if name in _OF_INVOICE]
+            )
 
         for frame in self.wording.own_frames:
             jinja = _compiled(self.wording)
@@ -168,7 +194,7 @@ def _not_shown(jinja: Environment, frame: str, context: dict[str, Any]) -> list[
     if not isinstance(bill, PricedLines):
         return []
     printed = render(bill)
-    missing = list(not_shown(bill, render, printed))
+    missing = list(not_shown(MUST_SHOW, bill, render, printed))
     return missing if missing and render(None) != printed else []
 
 

@@ -1,7 +1,7 @@
 """The templates, colour and logo of PDFs. They are stored in the books, so an issued invoice never changes."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,10 @@ from jinja2 import Environment
 
 from adapters.templates.brand import LogoFile, ink_on, read_colour, read_logo
 from adapters.templates.engine import environment
-from adapters.templates.must_show import Sum, SumNotShown, not_shown, refuse_gap
+from adapters.templates.must_show import MUST_SHOW, TERMS, Part, SumNotShown, not_shown, refuse_gap
 from adapters.templates.overrides import Templates, built_in, version_of
 from duebook.errors import BadInput
-from rules.documents import Document, PricedLines
+from rules.documents import Document
 from rules.policy import Policy
 
 _TEMPLATE_OF = {"credit_note": "credit_note.html", "fees": "fee_invoice.html"}
@@ -44,27 +44,26 @@ class Layout:
         return f"Layout({self.id})"
 
     def html(self, document: Document) -> str:
-        html = self._filled(document, document.bill)
+        html = self._filled(document)
         if self.custom and (missing := self._not_shown(document, html)):
             raise SumNotShown(missing[0].name)
         return html
 
-    def _filled(self, document: Document, bill: PricedLines) -> str:
+    def _filled(self, document: Document) -> str:
         template = _compiled(self).get_template(_TEMPLATE_OF.get(document.kind, "invoice.html"))
-        return template.render(
-            document=document.but(bill=bill), seller=document.seller, buyer=document.buyer, bill=bill
-        )
+        return template.render(document=document, seller=document.seller, buyer=document.buyer, bill=document.bill)
 
-    def _not_shown(self, document: Document, html: str) -> list[Sum]:
-        return list(not_shown(document.bill, partial(self._filled, document), html))
+    def _not_shown(self, document: Document, html: str) -> list[Part[Any]]:
+        sums = not_shown(MUST_SHOW, document.bill, lambda bill: self._filled(document.but(bill=bill)), html)
+        return [*sums, *not_shown(() if document.kind in _TEMPLATE_OF else TERMS, document, self._filled, html)]
 
     def check_fits(self, policy: Policy, folder: Path) -> None:
-        """A BadInput unless it shows each sum that this policy's invoices may have. It was loaded from `folder`."""
-        from adapters.templates.samples import FULL_INVOICE
+        """A BadInput unless it shows all that this policy's invoices may have. It was loaded from `folder`."""
+        from adapters.templates.samples import FULL_INVOICE, ON_TERMS
 
         templates = Templates("pdf", folder)
         with templates.locating_errors():
-            missing = self._not_shown(FULL_INVOICE, self._filled(FULL_INVOICE, FULL_INVOICE.bill))
+            missing = [gap for each in (FULL_INVOICE, ON_TERMS) for gap in self._not_shown(each, self._filled(each))]
         suspects = [path for name, path in templates.overridden.items() if name in _OF_LINES]
         refuse_gap(missing, policy, suspects)
 

@@ -75,8 +75,18 @@ _FULL = _bill(
     period_start=_AT,
     period_end=_NEXT,
 )
-FULL_INVOICE = INVOICE.but(number="INV-000045", bill=_FULL.but(from_balance=_usd(1500)))
+FULL_INVOICE = INVOICE.but(number="INV-000045", bill=_FULL.but(from_balance=_usd(1500), settled_before=_usd(500)))
 """It has every sum of `must_show.MUST_SHOW`, so only a template that has to show one is tried on it."""
+ON_TERMS = INVOICE.but(
+    number="INV-000047",
+    seller=SELLER.but(bank_details="Harbor Bank, Portland\nRouting 123456789\nAccount 000123456"),
+    buyer=BUYER.but(details=None, po_number="PO-4471"),
+    net_days=30,
+    due_at=_AT + timedelta(days=30),
+    replaces=INVOICE.number,
+    taxed_at=_AT,
+)
+"""The same, for `must_show.TERMS`."""
 DOCUMENTS = (INVOICE, CREDIT_NOTE, FEE_INVOICE, _BARE)
 
 _DOCUMENT_OF = {
@@ -140,6 +150,11 @@ def sample_email(name: NoticeName) -> Email:
         documents=documents,
         link="https://example.com/billing/acme",
     )
+
+
+def email_on_terms() -> Email:
+    facts = Facts(amount=ON_TERMS.bill.due, due_at=ON_TERMS.due_at)
+    return sample_email("invoice").but(seller=ON_TERMS.seller, documents=(ON_TERMS,), facts=facts)
 
 
 def emails() -> Iterator[Email]:

@@ -71,7 +71,7 @@ def of_subscription(tx: Transaction, subscription: Subscription, most: int | Non
     account, own = tx.account(subscription.account), col(EventRow.subscription) == subscription.id
     began = tx.session.exec(select(Subscription.started_at).where(Subscription.id == subscription.id)).all()
     asked = _TYPE.in_(_COMMAND_EVENTS) & _CAUSE.in_(_ACCOUNT_COMMANDS)
-    shared = _TYPE.in_([*_AFFECTING_PAYMENT, EventType.ACCOUNT_UPDATED]) | asked
+    shared = _TYPE.in_([*_AFFECTING_PAYMENT, EventType.ACCOUNT_UPDATED, EventType.BALANCE_CHANGED]) | asked
     ours = own | (col(EventRow.subscription).is_(None) & shared & (col(EventRow.at) >= min(began)))
     events, shortened = _cut(_latest(tx, account, min(began), most, ours), most)
     chosen = [event for event in events if event.subscription or event.type not in _COMMAND_EVENTS]
@@ -106,7 +106,7 @@ def _behind_its_lines(tx: Transaction, invoice: Invoice, told: list[Event]) -> l
     """Where its one-off charges and its discount came from, which may be long before it was issued."""
     lines = [line for line in invoice.content.bill.lines if line.kind in ("charge", "discount")]
     issue = next((event for event in told if event.type == EventType.INVOICE_ISSUED), None)
-    if not (lines and issue):
+    if not (lines and issue) or invoice.content.replaces:
         return []
     wanted = _CAUSE.in_(_MAKING_LINES) | (_TYPE == EventType.DISCOUNT_STARTED)
     # A first purchase starts its coupon's discount only once it is paid.
@@ -132,6 +132,8 @@ def _about(
     marks = {event.type: event for event in events if event.details.get("invoice") == invoice.number}
     issue = marks.get(EventType.INVOICE_ISSUED)
     end = marks.get(EventType.INVOICE_PAID, marks.get(EventType.INVOICE_VOIDED))
+    if end is None and invoice.closed_at:  # A reissue closed it, or it replaces one that was paid.
+        end = marks.get(EventType.CREDIT_NOTE_ISSUED) if invoice.status == "reissued" else issue
     begins = issue.position if issue and invoice.kind != "purchase" else 0
     over = invoice.status == "statement"
     for event in events:
@@ -139,7 +141,7 @@ def _about(
         if end and event.position > end.position:
             goes_on = (event.at, event.cause) == (end.at, end.cause) and event.type not in _STARTS_NEXT_INVOICE
             over = over or not goes_on
-        named = invoice.number in (details.get("invoice"), details.get("document"), *details.get("invoices", ()))
+        named = invoice.number in (*map(details.get, ("invoice", "document", "replaces")), *details.get("invoices", ()))
         while_open = event.position >= begins and event.at >= opened and not over
         affects = event.type in _AFFECTING_PAYMENT or (same and event.type in _WHILE_OPEN)
         prorated = same and event.type in _PRORATED and event.at in added

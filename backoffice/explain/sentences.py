@@ -17,7 +17,7 @@ from backoffice.explain.words import (
     spelled,
     when,
 )
-from duebook.commands import ApplyCoupon, RemoveDiscount, SetDiscount
+from duebook.commands import AdjustBalance, ApplyCoupon, CreditInvoice, ReissueInvoice, RemoveDiscount, SetDiscount
 from duebook.events import Event
 from duebook.events import EventType as Of
 from duebook.money import Money
@@ -54,6 +54,7 @@ _STATUSES = {
     "paused": "is paused, for all its seats were removed",
     "cancelled": "is cancelled",
 }
+_SETTINGS = {"net_days": "payment terms", "po_number": "purchase order", "dunning": "dunning policy"}
 _ISSUES = {
     "renewal": "a renewal",
     "purchase": "a purchase",
@@ -97,7 +98,8 @@ def _status(it: EventFields) -> str:
     if status == "active" and before:
         return f"Subscription {it['subscription']} is active again."
     if status == "grace" and before != "suspended":
-        return f"No method paid, so subscription {it['subscription']} {_STATUSES[status]}."
+        why = "An invoice is past its due date" if it.event.cause == StepKind.FALL_DUE else "No method paid"
+        return f"{why}, so subscription {it['subscription']} {_STATUSES[status]}."
     return f"Subscription {it['subscription']} {_STATUSES.get(status) or 'is ' + spelled(status)}."
 
 
@@ -147,6 +149,7 @@ def _discount_ended(it: EventFields) -> str:
 
 def _balance_changed(it: EventFields) -> str:
     moved = f"{'fell' if it['amount'].startswith('-') else 'rose'} by {it['sum']}{it.maybe('invoice', ' with {}')}"
+    moved = moved + " with the adjustment" if it.event.cause == AdjustBalance.do else moved
     return f"The account's balance {moved}, to {balance_in_words(Money.parse(it['balance'], it['currency']))}."
 
 
@@ -156,7 +159,20 @@ def _issued(it: EventFields) -> str:
     what = "what was owed at the import" if it.event.cause == "import" else spelled(it["kind"], _ISSUES)
     total = it.get("total", "0")
     due = f", with {cash(it['due'], it['currency'])} due" if it.get("due", total) != total else ""
-    return f"{it['invoice']} was issued for {what}: {cash(total, it['currency'])}{due}."
+    issued = f"was issued in place of {it['replaces']}" if "replaces" in it else f"was issued for {what}"
+    terms = f" Its due date is {when(it['due_at'])}." if "due_at" in it else ""
+    return f"{it['invoice']} {issued}: {cash(total, it['currency'])}{due}.{terms}"
+
+
+def _credited(it: EventFields) -> str:
+    why = {CreditInvoice.do: " No money moved.", ReissueInvoice.do: " That cancels it, so that it can be replaced."}
+    issued = f"was issued for {cash(it['total'], it['currency'])} of {it['invoice']}"
+    return f"Credit note {it['credit_note']} {issued}.{why.get(it.event.cause or '', '')}"
+
+
+def _opened(it: EventFields) -> str:
+    terms = it.maybe("net_days", ", on terms of net {}") + it.maybe("dunning", ", with dunning policy {}")
+    return f"Account {it['account']} was opened, in {it['currency']}{terms}."
 
 
 def _planned(it: EventFields) -> str:
@@ -186,8 +202,10 @@ def _mailed(it: EventFields) -> str:
 
 
 def _notice_about(it: EventFields, notice: str) -> str:
+    if notice == "reissue" and it.get("invoices"):
+        return f"The corrected invoice {it['invoices'][0]}{it.maybe('credit_note', ', with credit note {},')}"
     # A credit note's `invoices` is the one that it credits, and not its own number.
-    invoices = it.maybe("invoices", " for invoice {}" if notice == "refund" else " ({})")
+    invoices = it.maybe("invoices", " for invoice {}" if notice in ("refund", "credit_note") else " ({})")
     numbers = it.maybe("credit_note", " {}") + invoices
     amount = _NOTICE_SUMS.get(notice, " of {}").format(it["sum"]) if "sum" in it else ""
     return f"The {spelled(notice, NOTICE_TITLES)}{amount}{numbers}"
@@ -216,8 +234,10 @@ def _held(it: EventFields) -> str:
 SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
     Of.COMMAND_ACCEPTED: lambda it: f"{_asked(it)}.",
     Of.COMMAND_REFUSED: lambda it: f"{_asked(it)}, and was refused ({it['code']}): {it['message']}",
-    Of.ACCOUNT_OPENED: "Account {account} was opened, in {currency}.",
-    Of.ACCOUNT_UPDATED: lambda it: f"The account's {listed([spelled(name) for name in it['fields']])} changed.",
+    Of.ACCOUNT_OPENED: _opened,
+    Of.ACCOUNT_UPDATED: lambda it: (
+        f"The account's {listed([spelled(name, _SETTINGS) for name in it['fields']])} changed."
+    ),
     Of.ACCOUNT_DELETED: "The account was deleted. Its invoices are kept.",
     Of.CONTACT_SET: lambda it: (
         f"{it['email']} is {'an administrator' if it.get('admin') else 'a contact'}, and gets "
@@ -266,9 +286,11 @@ SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
     Of.INVOICE_SCHEDULED: _planned,
     Of.INVOICE_PAID: "{invoice} is paid.",
     Of.INVOICE_VOIDED: lambda it: f"{it['invoice']} was voided: {spelled(it['reason'], _VOIDS)}.",
-    Of.CREDIT_NOTE_ISSUED: lambda it: (
-        f"Credit note {it['credit_note']} was issued for {cash(it['total'], it['currency'])} of {it['invoice']}."
+    Of.INVOICE_OVERDUE: lambda it: (
+        f"{it['invoice']} reached its due date with {cash(it['due'], it['currency'])} unpaid."
     ),
+    Of.INVOICE_KEPT_OPEN: "{invoice} stays owed, as its dunning policy says. It is not charged again by itself.",
+    Of.CREDIT_NOTE_ISSUED: _credited,
     Of.BALANCE_CHANGED: _balance_changed,
     Of.PAYMENT_SUCCEEDED: _paid,
     Of.PAYMENT_FAILED: _declined,

@@ -11,6 +11,7 @@ from backoffice.explain import feed, outlook, summaries, usage
 from backoffice.explain.sentences import sentence
 from backoffice.explain.words import arithmetic
 from billing.resources import Resources
+from billing.subscriptions.status import oldest_unpaid
 from billing.transaction import Transaction, reading
 from duebook.addresses import account_workflow, subscription_workflow
 from duebook.errors import Code, Refused
@@ -93,9 +94,13 @@ def _invoice(tx: Transaction, invoice: Invoice) -> Explanation:
     if invoice.pay_at:
         workflows.add(account_workflow(invoice.payer))
         ours.add(invoice.batch or (CONSOLIDATION if invoice.consolidated else invoice.serial))
+    if invoice.status == "open" and invoice.collection == "terms":
+        workflows.add(account_workflow(invoice.account))
+        ours.add(invoice.serial)
+    followed = invoice.dunned and oldest_unpaid(tx, tx.row(Subscription, invoice.subscription_serial)) is invoice
 
     def concerns(step: Step) -> bool:
-        return step.of in ours or (invoice.dunned and step.of is None and step.kind not in _OF_THE_PERIOD)
+        return step.of in ours or (followed and step.of is None and step.kind not in _OF_THE_PERIOD)
 
     payer, accounts = tx.account(invoice.payer), {invoice.account, invoice.payer}
     return Explanation(

@@ -1,15 +1,16 @@
 """The summary at the top of an explanation: the current state, and the reason for it."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from sqlmodel import col, func, select
 
 from adapters import formats
-from backoffice.explain import usage
+from backoffice.explain import settlements, usage
 from backoffice.explain.words import arithmetic, balance_in_words, discount_terms, holding, listed, spelled
-from billing.subscriptions.status import dunning_of, forecast_facts
+from billing.notices.versions import versions_of
+from billing.subscriptions.status import dunning_of, forecast_facts, oldest_unpaid
 from billing.transaction import Transaction
 from duebook.money import Money
 from duebook.state import Status
@@ -32,11 +33,19 @@ def about_invoice(tx: Transaction, invoice: Invoice) -> Iterator[str]:
     yield f"{invoice.number} {'lists' if fees else 'is'} {what} {whose}, issued on {formats.day(invoice.issued_at)}."
     yield from (INDENT + line for line in arithmetic(invoice.content.bill, fees=fees))
     yield from usage.behind_invoice(tx, invoice)
+    yield from settlements.terms_of(invoice)
+    yield from settlements.changes_to(tx, invoice)
     if fees:
         yield "Each fee is charged as it arises, so this invoice is not paid as a whole."
         yield _unpaid_fees(tx, invoice.account, Collection.invoice == invoice.serial) or "All of them are paid."
+    elif invoice.replaced_by:
+        new = tx.row(Invoice, invoice.replaced_by)
+        yield f"It was replaced on {formats.day(new.issued_at)} by {new.number}, which took over its payments and debt."
     elif invoice.closed_at is None:
-        yield f"It is unpaid. {_why_unpaid(tx, invoice)}"
+        left = (
+            "It is unpaid" if invoice.due == invoice.total else f"{formats.money(invoice.amount_due)} of it is unpaid"
+        )
+        yield f"{left}. {_why_unpaid(tx, invoice)}"
     elif invoice.status == "void":
         yield f"It was voided on {formats.day(invoice.closed_at)} as {invoice.void_reason}, and is no longer owed."
     else:
@@ -47,6 +56,8 @@ def about_invoice(tx: Transaction, invoice: Invoice) -> Iterator[str]:
 
 
 def _how_paid(tx: Transaction, invoice: Invoice) -> str:
+    if invoice.credited_to_due:
+        return ", in part by a credit" if invoice.credited_to_due < invoice.total else ", by a credit"
     if (payment := last_payment(tx.session, invoice)) is None:
         bill = invoice.content.bill
         if bill.carried:
@@ -61,6 +72,12 @@ def _how_paid(tx: Transaction, invoice: Invoice) -> str:
 
 
 def _why_unpaid(tx: Transaction, invoice: Invoice) -> str:
+    if invoice.collection == "past_due":
+        return f"It was due on {formats.moment(invoice.due_at)}, and waits for the customer to pay."
+    if invoice.collection == "terms":
+        return f"It is due on {formats.moment(invoice.due_at)}, and waits for the customer to pay."
+    if invoice.collection == "kept_open" and not invoice.round:
+        return "Its dunning has ended and kept it open, so it waits for the customer to pay."
     if invoice.failed_at:
         return f"Its payment first failed on {formats.day(invoice.failed_at)}: {_failures(tx, invoice)}."
     if invoice.round:
@@ -70,8 +87,10 @@ def _why_unpaid(tx: Transaction, invoice: Invoice) -> str:
 
 def _failures(tx: Transaction, invoice: Invoice) -> str:
     declined = select(Attempt).where(Attempt.account == invoice.payer, col(Attempt.state) == "declined")
-    attempts = tx.session.exec(declined.where(Attempt.created_at >= invoice.issued_at).order_by(Attempt.id))
-    ours = [each for each in attempts if invoice.number in each.invoices and each.kind == "charge"]
+    versions = versions_of(tx, invoice.serial)
+    attempts = tx.session.exec(declined.where(Attempt.created_at >= versions[-1].issued_at).order_by(Attempt.id))
+    numbers = {each.number for each in versions}
+    ours = [each for each in attempts if numbers.intersection(each.invoices) and each.kind == "charge"]
     codes = {each.method: each.code or each.reason for each in ours}
     failures = [
         f"{method} was declined {'once' if times == 1 else f'{times:,} times'} ({codes[method]})"
@@ -98,23 +117,35 @@ def about_subscription(tx: Transaction, subscription: Subscription) -> Iterator[
         Invoice.account == subscription.account, Invoice.subscription_serial == subscription.serial
     )
     last = tx.session.exec(own.order_by(col(Invoice.serial).desc()).limit(1)).first()
-    if last and last.status == "open":
-        yield f"It owes {formats.money(last.amount_due)} on {last.number}. {_why_unpaid(tx, last)}"
+    if unpaid := tx.session.exec(own.where(col(Invoice.status) == "open").order_by(Invoice.serial)).all():
+        yield from _owed(tx, unpaid)
     elif last and last.void_reason == "uncollectible":
         yield f"{last.number} of {formats.money(last.amount)} was never paid: {_failures(tx, last)}."
     elif last and last.closed_at and last.status == "paid":
         paid = f"{formats.day(last.closed_at)}{_how_paid(tx, last)}"
         yield f"Its last invoice, {last.number} of {formats.money(last.amount)}, was paid on {paid}."
     if dunning := dunning_of(tx, subscription):
-        if status is Status.GRACE:
+        if dunning.on_terms and (overdue := oldest_unpaid(tx, subscription)):
+            waits = "goes on" if status is Status.GRACE else "waits"
+            yield f"It is {stands} because {overdue.number} is past its due date. Billing {waits} meanwhile."
+        if dunning.on_terms and schedule.cancelling and schedule.period.end <= dunning.suspends_at:
+            yield f"It will be cancelled on {formats.day(schedule.period.end)}, and its invoices stay owed."
+        elif status is Status.GRACE:
             yield f"Unless it is paid, it will be suspended on {formats.moment(dunning.suspends_at)}."
         else:
             yield f"Unless it is paid, the suspension will be permanent on {formats.moment(dunning.ends_at)}."
     if not status.ended:
         yield from _terms_ahead(schedule)
     yield from usage.so_far(tx, subscription)
-    if status.in_good_standing:
+    if status.in_good_standing or (status is Status.GRACE and dunning and dunning.on_terms):
         yield from _next_bill(tx, subscription)
+
+
+def _owed(tx: Transaction, invoices: Sequence[Invoice]) -> Iterator[str]:
+    for invoice in invoices[:MOST]:
+        yield f"It owes {formats.money(invoice.amount_due)} on {invoice.number}. {_why_unpaid(tx, invoice)}"
+    if len(invoices) > MOST:
+        yield f"It has {len(invoices) - MOST:,} more open invoices."
 
 
 def _phase(phase: Phase) -> str:
@@ -159,6 +190,10 @@ def about_account(tx: Transaction, account: Account) -> Iterator[str]:
     yield f"Account {account.id} is billed in {account.currency}{sms}.{gone}"
     if account.balance:
         yield f"Its balance is {balance_in_words(Money(account.balance, account.currency))}."
+    if account.net_days:
+        yield f"It is on terms of net {account.net_days}: its subscriptions and purchases are invoiced, not charged."
+    if account.dunning:
+        yield f"Its failed payments follow dunning policy {account.dunning}."
     methods = [each.id + " (skipped after a hard decline)" * each.blocked for each in methods_of(tx.session, account)]
     yield f"A payment tries {', then '.join(methods)}." if methods else "It has no payment method."
     subscriptions = live_subscriptions(tx.session, account.id)
@@ -167,11 +202,7 @@ def about_account(tx: Transaction, account: Account) -> Iterator[str]:
     if len(subscriptions) > MOST:
         yield f"It has {len(subscriptions) - MOST:,} more subscriptions."
     unpaid = select(Invoice).where(Invoice.account == account.id, col(Invoice.status) == "open")
-    invoices = tx.session.exec(unpaid.order_by(Invoice.serial)).all()
-    for invoice in invoices[:MOST]:
-        yield f"It owes {formats.money(invoice.amount_due)} on {invoice.number}. {_why_unpaid(tx, invoice)}"
-    if len(invoices) > MOST:
-        yield f"It has {len(invoices) - MOST:,} more open invoices."
+    yield from _owed(tx, tx.session.exec(unpaid.order_by(Invoice.serial)).all())
     if fees := _unpaid_fees(tx, account.id):
         yield fees
 

@@ -98,9 +98,10 @@ def arithmetic(bill: PricedLines, *, fees: bool = False) -> list[str]:
 
 def after_the_total(bill: PricedLines) -> list[tuple[str, Money]]:
     """The sums that lead from the total to what is due, which is the last. Without any, the two are the same."""
-    if not bill.from_balance:
+    if not (bill.from_balance or bill.settled_before):
         return []
     rows = (
+        ("Settled on the invoice that it replaces", bill.settled_before and bill.settled_before.times(-1)),
         ("Carried from earlier invoices", bill.brought_forward),
         ("Paid from the balance", bill.paid_by_balance and bill.paid_by_balance.times(-1)),
         ("Too small to charge, so carried to the next invoice", bill.carried and bill.carried.times(-1)),

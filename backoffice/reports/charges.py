@@ -1,4 +1,4 @@
-"""What will be charged in the coming days, by the rule that each workflow follows."""
+"""What will be charged or fall due in the coming days, by the rule that each workflow follows."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -23,8 +23,9 @@ from rules.invoice_total import balance_share
 from rules.policy import Policy
 from rules.steps import StepKind
 
-ChargeKind = Literal["due", "overdue", "held"]
-"""A first try; the next try of a failed payment; or either, while a hold stops it."""
+ChargeKind = Literal["due", "overdue", "held", "on_terms", "past_due"]
+"""A first try; the next try of a failed payment; or either, while a hold stops it. The last two are not charged: an
+invoice on terms at its due date, and one that is past it."""
 _INVOICING = (StepKind.RENEW, StepKind.BILL_USAGE, StepKind.END_TRIAL, StepKind.PAUSE, StepKind.CANCEL)
 
 
@@ -61,16 +62,20 @@ def coming_charges(resources: Resources, within: timedelta) -> list[DayTotals]:
         # A managed account's own hold keeps its invoice out of a charge that is yet to be tried.
         own = payer.id if isinstance(debtor, Invoice) and debtor.batch else debtor.account
         held, end = bool(holds & {own, payer.id, everyone()}), tx.now + within
+        if isinstance(debtor, Invoice) and debtor.on_terms:  # A hold does not stop the customer from paying.
+            kind: ChargeKind = "past_due" if debtor.due_at <= tx.now else "on_terms"
+            return [_Charge(max(debtor.due_at, tx.now), debtor.amount_due, kind)] if debtor.due_at <= end else []
         planned = _of_subscription(tx, debtor, end) if isinstance(debtor, Subscription) else _of_service(tx, debtor)
         soon = (each for each in planned if each.at <= end)
         return [each._replace(at=max(each.at, tx.now), kind="held" if held else each.kind) for each in soon]
 
     live = select(Subscription, Account).join(Account, col(Account.id) == Subscription.account)
     live = live.where(col(Subscription.ended_at).is_(None))
-    services = select(Invoice, Account).join(Account, col(Account.id) == Invoice.payer)
-    services = services.where(col(Invoice.status) == "open", col(Invoice.pay_at).is_not(None))
+    invoices = select(Invoice, Account).join(Account, col(Account.id) == Invoice.payer)
+    awaited = col(Invoice.pay_at).is_not(None) | col(Invoice.collection).in_(("terms", "past_due"))
+    invoices = invoices.where(col(Invoice.status) == "open", awaited)
     found = chain(
-        paged(resources, live, Subscription.serial, charges), paged(resources, services, Invoice.serial, charges)
+        paged(resources, live, Subscription.serial, charges), paged(resources, invoices, Invoice.serial, charges)
     )
     days: dict[tuple[date, str], DayTotals] = {}
     for at, amount, kind in _after_balances(chain.from_iterable(found), resources.policy):
@@ -99,8 +104,13 @@ def _of_subscription(tx: Transaction, subscription: Subscription, end: datetime)
             # One debt counts once however often it is tried, and nothing renews until it is paid.
             yield _Charge(step.at, facts.owed, "overdue")
             return
-        if not facts.dunning and step.amount is not None and step.kind in _INVOICING:
-            yield _Charge(step.at, step.amount, "due", tx.account(subscription.account))
+        goes_on = not facts.dunning or (facts.dunning.on_terms and step.waits_for is None)
+        if goes_on and step.amount is not None and step.kind in _INVOICING:
+            account = tx.account(subscription.account)
+            if account.net_days:
+                yield _Charge(max(step.at, tx.now) + timedelta(days=account.net_days), step.amount, "on_terms", account)
+            else:
+                yield _Charge(step.at, step.amount, "due", account)
 
 
 def _of_service(tx: Transaction, invoice: Invoice) -> Iterator[_Charge]:

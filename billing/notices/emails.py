@@ -10,8 +10,9 @@ from adapters import formats
 from adapters.gateways.base import Outcome
 from billing.invoices.issuing import seller_of
 from billing.notices.links import link_for
+from billing.notices.versions import latest_version
 from billing.subscriptions.dunning import dunned_for
-from billing.subscriptions.status import dunning_of, next_bill, oldest_unpaid
+from billing.subscriptions.status import dunning_of, next_bill, oldest_unpaid, unpaid_invoices
 from billing.transaction import Transaction
 from billing.usage.month import this_month
 from duebook.commands import AdjustCredits, RecordSms
@@ -20,7 +21,7 @@ from duebook.money import Money
 from duebook.notices import NOTICES
 from duebook.state import Status
 from models.accounts import Account, Method, contacts_of, methods_of
-from models.invoices import CreditNote, Invoice
+from models.invoices import CreditNote, Invoice, open_invoices_on
 from models.outbox import Notice, events_since
 from models.payment_history import charges_for
 from models.payments import Attempt, Round, declines_of
@@ -88,10 +89,12 @@ def was_acted_on(tx: Transaction, notice: Notice) -> bool:
 
 
 def _invoices_now(tx: Transaction, notice: Notice) -> list[Invoice]:
-    """A notice that asks for payment leaves out the invoices that its account no longer has to pay."""
-    invoices = [tx.row(Invoice, serial) for serial in notice.invoices]
-    if NOTICES[notice.name].page != "pay":
-        return invoices
+    """A notice that asks for payment follows a reissue, and leaves out what its account no longer has to pay."""
+    if notice.name == "permanently_suspended":
+        return [latest_version(tx, serial) for serial in notice.invoices]
+    if notice.page != "pay" or notice.credit_note:
+        return [tx.row(Invoice, serial) for serial in notice.invoices]
+    invoices = [latest_version(tx, serial) for serial in notice.invoices]
     if notice.name in FAILURE_NOTICES:
         invoices = [invoice for invoice in invoices if invoice.is_overdue and invoice.payer == notice.account]
     return [invoice for invoice in invoices if invoice.status == "open"]
@@ -105,12 +108,13 @@ def _renewal_ahead(tx: Transaction, notice: Notice, *, bills_at: datetime | None
         return None
     bill = next_bill(tx, subscription)
     assert bill
+    plan = schedule.next.plan and schedule.next.plan.name
+    facts = facts.but(amount=bill.total, upcoming=bill, plan=plan, may_grow=schedule.bills_usage)
     if account.net_days:
-        return facts.but(amount=bill.total, upcoming=bill, net_days=account.net_days if bill.due else None)
+        return facts.but(method=None, methods=None, net_days=account.net_days if bill.due else None)
     methods = _methods_ahead(tx, account, schedule.period.end)
     first = next((method.label for method in methods if method.will_be_tried), None)
-    facts = facts.but(amount=bill.total, upcoming=bill, plan=schedule.next.plan and schedule.next.plan.name)
-    return facts.but(method=first, methods=methods if bill.due else None, may_grow=schedule.bills_usage)
+    return facts.but(method=first, methods=methods if bill.due else None)
 
 
 def _trial_running(tx: Transaction, notice: Notice) -> Facts | None:
@@ -163,22 +167,35 @@ def _paid(tx: Transaction, notice: Notice) -> Facts:
     return facts.but(bills_at=None) if facts.happened_at or (facts.bills_at and facts.bills_at <= tx.now) else facts
 
 
+def _refunded(tx: Transaction, notice: Notice) -> Facts:
+    return notice.facts.but(paid_by_hand=any(invoice.paid_apart for invoice in _invoices_now(tx, notice)))
+
+
 def _still_ended(tx: Transaction, notice: Notice) -> Facts | None:
-    if _not_bought_again(tx, notice) is None:
+    invoice = latest_version(tx, notice.invoices[0])
+    if _not_bought_again(tx, notice) is None or (notice.facts.kept_open and invoice.status == "paid"):
         return None
     own = select(Invoice.number).where(Invoice.account == notice.account, Invoice.issued_at >= notice.at)
-    closing = own.where(Invoice.subscription_serial == notice.subscription_serial, col(Invoice.kind) == "closing")
-    invoice, facts = (
-        tx.row(Invoice, notice.invoices[0]),
-        notice.facts.but(closing_invoice=tx.session.exec(closing).first()),
+    own = own.where(Invoice.subscription_serial == notice.subscription_serial, col(Invoice.kind) == "closing")
+    closing, unpaid = (
+        tx.session.exec(own).first(),
+        open_invoices_on(tx.session, notice.account, str(notice.subscription)),
     )
-    if facts.kept_open and invoice.status != "open":
-        return facts.but(kept_open=False) if invoice.status == "void" else None
-    return facts.but(methods=None if invoice.on_terms else _methods_after_failure(tx, invoice, None))
+    facts = notice.facts.but(
+        closing_invoice=closing,
+        other_invoices=tuple(each.number for each in unpaid if each.number not in (invoice.number, closing)),
+        due_at=invoice.content.due_at,
+        methods=None if invoice.on_terms else _methods_after_failure(tx, invoice, None),
+    )
+    if invoice.status == "void":
+        return facts.but(kept_open=False, to_balance=Money(invoice.paid, invoice.currency) or None)
+    return facts.but(amount=invoice.amount_due) if facts.kept_open else facts
 
 
 def _corrected(tx: Transaction, notice: Notice) -> Facts:
-    invoice = tx.row(Invoice, notice.invoices[0])
+    invoice = latest_version(tx, notice.invoices[0])
+    if invoice.serial != notice.invoices[0]:
+        return notice.facts.but(replaced_by=invoice.number)
     if invoice.status != "open":
         return notice.facts
     return notice.facts.but(still_due=invoice.amount_due, due_at=invoice.content.due_at)
@@ -240,7 +257,14 @@ def _with_deadlines(tx: Transaction, notice: Notice, invoice: Invoice, facts: Fa
     retry_at = dunning.next_round_at(suspended=suspended)
     # Once access is gone, a reminder or a late `payment_failed` must not promise it until some date.
     suspends_at = None if suspended and notice.name not in ("suspended", "final_warning") else dunning.suspends_at
-    return facts.but(retry_at=retry_at, suspends_at=suspends_at, ends_at=dunning.ends_at)
+    others = tuple(each.number for each in unpaid_invoices(tx, subscription) if each.is_overdue and each is not invoice)
+    facts = facts.but(retry_at=retry_at, suspended=suspended, other_invoices=others)
+    schedule = subscription.schedule
+    if dunning.on_terms and schedule.cancelling and notice.name == "invoice_overdue":
+        # A deadline after the cancellation never comes.
+        ahead = {"suspends_at": suspends_at, "ends_at": dunning.ends_at}
+        return facts.but(**{name: at for name, at in ahead.items() if at and at < schedule.period.end})
+    return facts.but(suspends_at=suspends_at, ends_at=dunning.ends_at)
 
 
 def _methods_ahead(tx: Transaction, account: Account, at: datetime) -> tuple[MethodFacts, ...]:
@@ -289,6 +313,7 @@ _REFRESH: dict[str, Callable[[Transaction, Notice], Facts | None]] = {
     "price_change": _prices_ahead,
     "usage_alert": _month_still_running,
     "receipt": _paid,
+    "refund": _refunded,
     "invoice": _charge_ahead,
     **dict.fromkeys(("payment_failed", "suspended", "final_warning"), _still_owed),
     **dict.fromkeys(("payment_reminder", "invoice_overdue"), _still_owed),

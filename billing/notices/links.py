@@ -10,12 +10,11 @@ from urllib.parse import quote
 from itsdangerous import BadData, URLSafeSerializer
 
 from billing.lookups import named_account
+from billing.notices.versions import latest_version
 from billing.resources import Resources
 from billing.transaction import Transaction, reading, real_now
 from duebook.errors import Code, Refused
-from duebook.notices import NOTICES
 from models.accounts import Account, contacts_of
-from models.invoices import Invoice
 from models.outbox import Notice
 
 Page = Literal[
@@ -79,7 +78,7 @@ def portal_link(
 
 def link_for(resources: Resources, notice: Notice, invoice: str | None) -> str | None:
     """`invoice` is the number of the first one that can be paid."""
-    if (page := NOTICES[notice.name].page) is None:
+    if (page := notice.page) is None or (page == "pay" and invoice is None):
         return None
     if sellers_own := resources.policy.seller.pay_url:
         parts = {"account": notice.account, "subscription": notice.subscription, "invoice": invoice}
@@ -146,9 +145,9 @@ def is_former_administrator(resources: Resources, token: str) -> bool:
 
 
 def _is_useful(tx: Transaction, notice: Notice) -> bool:
-    invoices = (tx.row(Invoice, serial) for serial in notice.invoices)
+    invoices = (latest_version(tx, serial) for serial in notice.invoices)
     recent = (invoice.closed_at is None or tx.now < invoice.closed_at + NOTICE_LINK_VALID_FOR for invoice in invoices)
-    return NOTICES[notice.name].page != "pay" or any(recent)
+    return notice.page != "pay" or any(recent)
 
 
 def _administrator(tx: Transaction, account: str, digest: str | None) -> str | None:

@@ -8,6 +8,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from billing.attention import GATEWAY_FAULT
 from billing.lookups import named_account, named_invoice
 from billing.notices.emails import prepare_email
+from billing.notices.versions import versions_of
 from billing.scheduling.workflow_transaction import schedule_wakeups
 from billing.transaction import InvariantViolation, Transaction, real_now
 from duebook.commands import Resend
@@ -108,9 +109,13 @@ def _dropped(tx: Transaction, account: Account) -> list[Notice]:
 
 
 def _latest(tx: Transaction, account: Account, command: Resend) -> Notice:
-    serial = named_invoice(tx, account, command.invoice, or_managed=True).serial if command.invoice else None
-    if notice := latest_notice(tx.session, account.id, name=command.notice, invoice_serial=serial):
-        return notice
+    serials: list[str | None] = [None]
+    if command.invoice:
+        named = named_invoice(tx, account, command.invoice, or_managed=True)
+        serials = [each.serial for each in versions_of(tx, named.serial)]
+    for serial in serials:
+        if notice := latest_notice(tx.session, account.id, name=command.notice, invoice_serial=serial):
+            return notice
     what = " ".join(filter(None, [command.notice, "notice", command.invoice and f"about {command.invoice}"]))
     raise Refused(Code.NOT_FOUND, f"Account {account.id} has had no {what}.")
 

@@ -48,8 +48,8 @@ _KINDS = (
     _payment("receipt", "receipt", facts="amount method bills_at", document="invoice"),
     _payment("invoice", "invoice mail", facts="amount", document="service_invoice", page="pay"),
     _payment("refund", "credit note", facts="amount method", document="credit_note"),
-    _payment("credit_note", "notice of a credit", facts="amount still_due", document="credit_note"),
-    _payment("reissue", "corrected invoice", facts="amount still_due due_at", document="reissue"),
+    _payment("credit_note", "notice of a credit", facts="amount still_due", document="credit_note", page="pay"),
+    _payment("reissue", "corrected invoice", facts="amount still_due due_at", document="reissue", page="pay"),
     _failure(
         "payment_failed",
         "notice of the failed payment",

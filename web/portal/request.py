@@ -24,7 +24,6 @@ from billing.transaction import Transaction, reading
 from duebook.commands import AddMethod, BuyCredits, Command, parse_command
 from duebook.errors import Code, Refused
 from duebook.fields import LongText
-from duebook.notices import NOTICES
 from duebook.state import Answer
 from models.accounts import Account
 from models.outbox import Notice
@@ -71,7 +70,7 @@ class PortalRequest:
     @property
     def role(self) -> str:
         """`administrator`, or the one page that a notice's link opens."""
-        return str(NOTICES[self.notice.name].page) if self.notice else ADMINISTRATOR
+        return str(self.notice.page) if self.notice else ADMINISTRATOR
 
     @property
     def is_admin(self) -> bool:

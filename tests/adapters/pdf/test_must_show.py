@@ -5,8 +5,8 @@ import pytest
 from adapters.mail.compose import Composer
 from adapters.pdf.layout import load_layout
 from adapters.settings import Settings
-from adapters.templates.must_show import MUST_SHOW, SumNotShown
-from adapters.templates.samples import FULL_INVOICE, INVOICE, sample_email
+from adapters.templates.must_show import MUST_SHOW, TERMS, SumNotShown
+from adapters.templates.samples import FULL_INVOICE, INVOICE, ON_TERMS, email_on_terms, sample_email
 from billing.resources import Resources
 from duebook.errors import BadInput
 
@@ -16,6 +16,7 @@ DUE = " {{ bill.due.minor }}"
 COUPON = '[coupons.LAUNCH]\npercent = "20%"'
 PLAN = '[plans.pro]\nname = "Pro"\nmonthly = { USD = "49.00" }'
 TIERS = '[products.rows]\nname = "Rows"\nmonthly = { USD = { each = "0.002" } }'
+BANK = '[seller]\nbank_details = "IBAN DE02"'
 
 
 def framed(source):
@@ -38,6 +39,9 @@ def start(folder, name, source, toml):
         ("invoice.html", LINES, TIERS, r"what the balance pays or carries, which \[products\]"),
         ("frame.txt", framed(LINES), COUPON, "what the balance"),
         ("frame.html", framed(SEATS + DUE), COUPON, "a discount"),
+        ("invoice.html", LINES, BANK, "the due date, which seller.bank_details"),
+        ("invoice.html", LINES + "{{ document.due_at }}", BANK, "your bank details"),
+        ("invoice.mail", '{% set subject = "Invoice" %}{{ facts.due_at }}', BANK, "your bank details"),
     ],
 )
 def test_one_that_cannot_show_what_is_configured_stops_the_worker(tmp_path, name, source, toml, error):
@@ -70,3 +74,14 @@ def test_the_sample_has_each_sum_and_our_templates_show_it(each):
     receipts = (sample_email("receipt").but(documents=(one,)) for one in (hidden, FULL_INVOICE))
     (_, *without), (_, *whole) = (Composer(None).wording.write(receipt, []) for receipt in receipts)
     assert set(without).isdisjoint(whole)
+
+
+def test_terms_that_were_not_configured_fail_the_template_too(tmp_path):
+    for each in TERMS:
+        assert load_layout(None).html(each.hidden(ON_TERMS)) != load_layout(None).html(ON_TERMS)
+    (tmp_path / "invoice.html").write_text(LINES)
+    (tmp_path / "invoice.mail").write_text('{% set subject = "Invoice" %}Please pay.')
+    with pytest.raises(SumNotShown, match="due date"):
+        load_layout(tmp_path).html(ON_TERMS)
+    with pytest.raises(SumNotShown, match="due date"):
+        Composer(tmp_path).wording.write(email_on_terms(), [])
