@@ -1,6 +1,5 @@
 """`duebook forecast`."""
 
-from collections.abc import Iterable
 from datetime import UTC, datetime, time, timedelta
 from typing import Annotated
 
@@ -17,9 +16,13 @@ from duebook.money import Money
 
 DAYS = 31
 _USAGE_SO_FAR = "The sums include the usage so far, and none that is still to come."
-_COLUMNS: dict[ChargeKind, str] = {"due": "To be charged", "overdue": "Overdue, tried again", "held": "On hold"}
-_ON_TERMS: dict[ChargeKind, str] = {"on_terms": "Due on terms", "past_due": "Past due"}
-"""The table has each of these only if it has a sum."""
+_COLUMNS: dict[ChargeKind, str] = {
+    "due": "To be charged",
+    "overdue": "Overdue, tried again",
+    "held": "On hold",
+    "on_terms": "Due on terms",
+    "past_due": "Past due",
+}
 
 
 def forecast(
@@ -57,27 +60,26 @@ def forecast(
 def _print_days(found: list[DayTotals], days: int, as_json: bool, *, caveat: str | None) -> None:
     if as_json:
         for day in found:
-            sums = {"amount" if each == "due" else each: day.sum(each) for each in _COLUMNS | _ON_TERMS}
+            sums = {"amount" if each == "due" else each: day.sum(each) for each in _COLUMNS}
             about = {"day": day.day.isoformat(), "currency": day.currency, "count": day.counts.get("due", 0)}
             print_json(about | sums | {"incomplete": True if caveat else None})
         return
     if not found:
         say(caveat or f"Nothing will be charged in the next {counted(days, 'day')}.")
         return
-    columns = _COLUMNS | {kind: name for kind, name in _ON_TERMS.items() if any(day.sum(kind) for day in found)}
     rows = [_row(columns, formats.day(datetime.combine(day.day, time(), UTC)), day.currency, [day]) for day in found]
     for currency in sorted({day.currency for day in found}):
         total = _row(
             columns, f"In {counted(days, 'day')}", currency, [day for day in found if day.currency == currency]
         )
         rows.append([(cell, "bold") for cell in total])
-    headers = ("Day (UTC)", "Currency", "Charges", *columns.values())
+    headers = ("Day (UTC)", "Currency", "Charges", *_COLUMNS.values())
     print_table(headers, rows, right=set(headers) - {"Currency"})
     if caveat:
         say(caveat, style="bad")
 
 
-def _row(kinds: Iterable[ChargeKind], label: str, currency: str, days: list[DayTotals]) -> list[object]:
-    sums = (Money.total((day.sum(each) for day in days), currency) for each in kinds)
+def _row(label: str, currency: str, days: list[DayTotals]) -> list[object]:
+    sums = (Money.total((day.sum(each) for day in days), currency) for each in _COLUMNS)
     count = sum(day.counts.get("due", 0) for day in days)
     return [label, currency, f"{count:,}" if count else "", *(formats.money(each) if each else "" for each in sums)]

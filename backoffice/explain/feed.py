@@ -134,7 +134,7 @@ def _about(
     end = marks.get(EventType.INVOICE_PAID, marks.get(EventType.INVOICE_VOIDED))
     if end is None and invoice.closed_at:  # A reissue closed it, or it replaces one that was paid.
         end = marks.get(EventType.CREDIT_NOTE_ISSUED) if invoice.status == "reissued" else issue
-    begins = issue.position if issue and invoice.kind != "purchase" else 0
+    begins = issue.position if issue and (invoice.kind != "purchase" or invoice.content.replaces) else 0
     over = invoice.status == "statement"
     for event in events:
         details, same = event.details, event.subscription == invoice.subscription

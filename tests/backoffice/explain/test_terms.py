@@ -2,8 +2,6 @@
 
 from datetime import timedelta
 
-import pytest
-
 from backoffice.reports.charges import coming_charges
 from billing.notices.links import admit
 from tests.backoffice.explain.test_price_page import mailed, printed
@@ -52,6 +50,7 @@ async def test_an_invoice_on_terms_is_asked_for_and_never_said_to_be_charged(tel
 
     await story.do("record_payment", reason="Agreed", invoice="INV-000001", amount="25.00")
     assert "That is $5.00 more than was due" in mailed(story, "receipt")[0]
+    assert "The rest of the invoice was paid or credited earlier." in mailed(story, "receipt")[0]
     paid = told(story, "INV-000001")
     assert "$10.00 was paid by hand on 10 Jan 2027 (reference T-1)." in paid
     assert "$6.00 was credited on 10 Jan 2027, by CN-000001." in paid
@@ -78,17 +77,18 @@ async def test_dunning_on_terms_promises_no_try_and_forgives_nothing(tell):
     assert page_of(story, ended) == "pay"
 
 
-@pytest.mark.attachments
 async def test_notices_follow_a_reissue(tell):
     story = await on_terms(tell)
     await story.do("record_payment", reason="Agreed", invoice="INV-000001", amount="10.00")
     await story.do("update_account", name="Acme GmbH")
     await story.do("reissue_invoice", reason="Agreed", invoice="INV-000001")
-    assert [part.get_filename() for part in story.mails[-1].iter_attachments()] == ["INV-000002.pdf", "CN-000001.pdf"]
+    (mail,) = (each for each in story.mails if each["X-Duebook-Notice"] == "reissue")
+    assert [part.get_filename() for part in mail.iter_attachments()] == ["INV-000002.pdf", "CN-000001.pdf"]
     assert page_of(story, mailed(story, "reissue")[0]) == "pay"
     assert "Already settled on INV-000001 -$10.00 Amount due (USD) $26.00" in printed(story, "INV-000002")
     assert "It was replaced on 10 Jan 2027 by INV-000002" in told(story, "INV-000001")
     assert "$26.00 of it is unpaid. It is due on 24 Jan 2027" in told(story, "INV-000002")
+    await story.at("2027-01-11")
     await story.do("resend", invoice="INV-000002", notice="invoice")
     assert "Here is invoice INV-000002 for Acme GmbH. Please pay $26.00" in mailed(story, "invoice")[1]
     await story.do("record_payment", reason="Agreed", invoice="INV-000002")
@@ -113,6 +113,17 @@ async def test_a_kept_invoice_can_be_paid_and_its_refund_names_the_part_paid_by_
     assert "INV-000002 stays owed" in told(story, "INV-000002")
     story.steer("ok")
     await story.do("pay_invoice", invoice="INV-000002")
-    assert "The rest of the invoice has already been paid or credited." in mailed(story, "receipt")[-1]
+    assert "The rest of the invoice was paid or credited earlier." in mailed(story, "receipt")[-1]
     await story.do("refund", invoice="INV-000002")
     assert "The other $10.00 was paid in another way" in mailed(story, "refund")[0]
+
+
+async def test_a_trial_on_terms_asks_for_no_card(tell):
+    story = await tell({"plans": {"pro": {"name": "Pro", "monthly": {"USD": "49.00"}}}})
+    await story.do("subscribe", email="ada@acme.test", plan="pro", net_days=30, trial_until="2027-01-20T00:00:00Z")
+    await story.at("2027-01-19")
+    for (mail,) in (mailed(story, "trial_started"), mailed(story, "trial_ending")):
+        assert "The trial of Pro" in mail
+        assert "We expect to invoice $49.00 when it ends, to be paid within 30 days" in mail
+        assert "method" not in mail
+    assert expected(story, 35) == [("2027-02-19", "on_terms", "49.00")]
