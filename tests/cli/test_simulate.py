@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from cli.narration import sentence
 from runtime.scenario import read_scenario
 from tests.runtime.processes import ROOT
 
@@ -31,18 +32,19 @@ async def test_a_scenario_brings_its_own_policy(shell):
     ]
 
 
-async def test_a_company_pays_by_invoice(shell):
-    told = (await shell(f"simulate {EXAMPLES}/pays-by-invoice.toml")).words
+async def test_a_company_pays_by_invoice(story):
+    await story.rehearsal.play(read_scenario(EXAMPLES / "pays-by-invoice.toml"))
+    told = [sentence(event)[0] for event in story.events()]
     january, february = "4 Jan 2027 – 4 Feb 2027", "4 Feb 2027 – 4 Mar 2027"
     assert set(told) >= {
-        "09:00 Account opened in USD, net 30",
-        "09:00 Credit note CN-000001 for $1,200.00 of invoice INV-000001",
-        f"09:00 Invoice INV-000002 for $1,200.00 (purchase, {january}), in place of INV-000001, due on 3 Feb 2027",
-        "09:00 $700.00 recorded as received for invoice INV-000002",
-        f"09:00 Invoice INV-000003 for $1,200.00 (renewal, {february}), $1,100.00 due on 6 Mar 2027",
-        "09:00 Invoice INV-000003 is past its due date, with $1,100.00 unpaid",
+        "Account opened in USD, net 30",
+        "Credit note CN-000001 for $1,200.00 of invoice INV-000001",
+        f"Invoice INV-000002 for $1,200.00 (purchase, {january}), in place of INV-000001, due on 3 Feb 2027",
+        "$700.00 recorded as received for invoice INV-000002",
+        f"Invoice INV-000003 for $1,200.00 (renewal, {february}), $1,100.00 due on 6 Mar 2027",
+        "Invoice INV-000003 is past its due date, with $1,100.00 unpaid",
     }
-    assert told[-1].startswith("$2,340.00 recorded, 4 invoices")
+    assert (story.captured, story.statuses[1:]) == ([], [("2027-03-06", "grace"), ("2027-03-16", "active")])
 
 
 async def test_out_gets_every_document_and_mail(shell):
