@@ -140,6 +140,11 @@ class Invoice(SQLModel, Numbered, table=True):
         return self.status == "open" and (self.failed_at is not None or self.collection == "past_due")
 
     @property
+    def is_credited(self) -> bool:
+        """Credit notes closed it, and nothing was paid."""
+        return self.status == "paid" and 0 < self.total == self.credited_to_due
+
+    @property
     def paid(self) -> int:
         """The sum of its allocations."""
         return self.total - self.from_balance - self.credited_to_due - self.due

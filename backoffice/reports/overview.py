@@ -1,18 +1,17 @@
-"""What the portal shows of an account: alerts, subscriptions and their seats, what is owed and what was paid."""
+"""What the portal shows of an account: alerts, subscriptions and their seats, and what is owed."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import islice
-from typing import Any
 
 from sqlmodel import col, func, select
 
 from adapters.gateways.base import Outcome
 from billing.commands.preview import invoices_ahead, next_invoice
+from billing.notices.versions import latest_version
 from billing.payments.refunds import method_shown
 from billing.subscriptions.dunning import dunned_for
-from billing.subscriptions.status import dunning_of
+from billing.subscriptions.status import dunning_of, oldest_unpaid, unpaid_invoices
 from billing.transaction import Transaction
 from duebook.events import EventType
 from duebook.money import Money
@@ -20,8 +19,8 @@ from duebook.state import Quote, Status
 from models.accounts import Account
 from models.batches import IS_WAITING, next_batches
 from models.feed import EventRow
-from models.invoices import IS_OPEN, LAST_PAYMENT, Allocation, CreditNote, Invoice, open_invoices
-from models.payments import Attempt, Round, rounds_paid_by
+from models.invoices import Allocation, Invoice, open_invoices, open_on_terms
+from models.payments import Attempt, Round
 from models.subscriptions import Seat, Subscription, live_subscriptions
 from rules.sms_credits import low_mark
 
@@ -34,11 +33,13 @@ class OpenCharge:
 
     invoices: list[Invoice]
     total: Money
-    status: Status | None
-    """Of the subscription that is in dunning for it."""
-    deadline: datetime | None
-    """When that is suspended, or if it already is, when it ends."""
     round: Round | None
+    status: Status | None = None
+    """Of the subscription that is in dunning for it."""
+    deadline: datetime | None = None
+    """When that is suspended, or if it already is, when it ends."""
+    more_overdue: bool = False
+    """Once this is paid, the subscription's dunning goes on with another invoice."""
     renewal: Quote | None = None
     """One whose date has passed meanwhile, and that is charged as soon as this is paid."""
 
@@ -47,8 +48,30 @@ class OpenCharge:
         return self.invoices[0].failed_at is not None
 
     @property
+    def late(self) -> bool:
+        """It is overdue, and nothing will charge it: it is past its due date, or was kept open."""
+        return self.invoices[0].collection in ("past_due", "kept_open")
+
+    @property
     def needs_authentication(self) -> bool:
         return self.invoices[0].failure == Outcome.AUTHENTICATION_REQUIRED
+
+
+@dataclass(frozen=True)
+class LateInvoices:
+    """All that is overdue and that nothing will charge."""
+
+    count: int
+    total: Money
+    most_pressing: OpenCharge
+
+
+def late_invoices(debts: list[OpenCharge]) -> LateInvoices | None:
+    if not (late := [debt for debt in debts if debt.late]):
+        return None
+    dunned = [debt for debt in late if debt.deadline]
+    first = min(dunned, key=lambda debt: (debt.status is not Status.SUSPENDED, debt.deadline), default=late[0])
+    return LateInvoices(len(late), Money.total((debt.total for debt in late), first.total.currency), first)
 
 
 @dataclass(frozen=True)
@@ -60,30 +83,17 @@ class NextPayment:
     quote: Quote
 
 
-@dataclass(frozen=True)
-class HistoryRow:
-    """A row of the account's history. A purchase that is undecided has no number."""
-
-    at: datetime
-    kind: str
-    state: str
-    amounts: list[Money]
-    number: str | None = None
-    round: str | None = None
-    """Of an undecided purchase."""
-    paid_for: str | None = None
-    """The name of the managed account whose invoice it is."""
-
-
 def debts_of(tx: Transaction, account: Account, serials: tuple[str, ...] | None = None) -> list[OpenCharge]:
-    """Failed ones first, and then the oldest. With `serials`, only those invoices."""
+    """Overdue ones first, and then the oldest. With `serials`, only those invoices or their replacements."""
     if serials is None:
         own = select(Invoice).where(Invoice.account == account.id, col(Invoice.status) == "open")
         found = [*open_invoices(tx.session, account.id), *tx.session.exec(own.where(Invoice.payer != account.id))]
     else:
-        found = [tx.row(Invoice, serial) for serial in serials]
+        found = [latest_version(tx, serial) for serial in serials]
     charges: dict[tuple[str, str | None], list[Invoice]] = {}
-    for invoice in sorted(found, key=lambda each: (each.failed_at is None, each.issued_at, each.serial)):
+    for invoice in sorted(
+        found, key=lambda each: (not each.is_overdue and each.collection != "kept_open", each.issued_at, each.serial)
+    ):
         if invoice.status == "open" and account.id in (invoice.account, invoice.payer):
             batch = invoice.batch if invoice.payer == account.id else None
             charges.setdefault((batch or invoice.serial, invoice.round), []).append(invoice)
@@ -92,15 +102,27 @@ def debts_of(tx: Transaction, account: Account, serials: tuple[str, ...] | None 
 
 def _debt(tx: Transaction, invoices: list[Invoice]) -> OpenCharge:
     first = invoices[0]
-    subscription = dunned_for(tx, first)
-    dunning = dunning_of(tx, subscription) if subscription else None
-    status = subscription.status if subscription and dunning else None
-    deadline = None if dunning is None else dunning.ends_at if status is Status.SUSPENDED else dunning.suspends_at
-    if subscription and deadline and status is Status.SUSPENDED and subscription.schedule.cancelling:
-        deadline = min(deadline, subscription.schedule.period.end) if dunning and dunning.period_is_paid else deadline
     total = Money.total((invoice.amount_due for invoice in invoices), first.currency)
-    renewal = _held_up(tx, subscription) if subscription else None
-    return OpenCharge(invoices, total, status, deadline, tx.row(Round, first.round) if first.round else None, renewal)
+    debt = OpenCharge(invoices, total, tx.row(Round, first.round) if first.round else None)
+    subscription = dunned_for(tx, first)
+    if subscription is None or oldest_unpaid(tx, subscription) is not first:
+        return debt
+    more = any(each.is_overdue and each is not first for each in unpaid_invoices(tx, subscription))
+    debt = replace(debt, renewal=_held_up(tx, subscription), more_overdue=more)
+    if (dunning := dunning_of(tx, subscription)) is None:
+        return debt
+    suspended, schedule = subscription.status is Status.SUSPENDED, subscription.schedule
+    deadline = dunning.ends_at if suspended else dunning.suspends_at
+    if schedule.cancelling and dunning.cancel_waits and schedule.period.end <= deadline:
+        # It ends first, so there is no later access to keep.
+        return replace(debt, status=subscription.status, deadline=schedule.period.end) if suspended else debt
+    return replace(debt, status=subscription.status, deadline=deadline)
+
+
+def owed_on_terms(tx: Transaction, subscription: Subscription) -> Money:
+    """What stays owed however the subscription ends."""
+    invoices = open_on_terms(tx.session, subscription.account, Invoice.subscription_serial == subscription.serial)
+    return Money.total((each.amount_due for each in invoices), subscription.schedule.currency)
 
 
 def _held_up(tx: Transaction, subscription: Subscription) -> Quote | None:
@@ -165,52 +187,6 @@ def awaiting_monthly_charge(tx: Transaction, account: Account) -> Money:
     waiting = select(func.sum(Invoice.due)).where(IS_WAITING, Invoice.consolidated, col(Invoice.batch).is_(None))
     own = waiting.where(col(Invoice.payer).in_([account.id, account.managed_by]), Invoice.account == account.id)
     return Money(int(tx.session.exec(own).one() or 0), account.currency)
-
-
-def history_of(tx: Transaction, account: Account, *, skip: int, limit: int) -> list[HistoryRow]:
-    """Newest first, after the purchases that are still undecided."""
-    most = skip + limit
-    notes = select(CreditNote).where(CreditNote.account == account.id).order_by(*_newest_first(CreditNote))
-    invoices = select(Invoice).where(Invoice.account == account.id).order_by(*_newest_first(Invoice))
-    documents = [*map(_refund_row, tx.session.exec(notes.limit(most)))]
-    documents += [*map(_invoice_row, tx.session.exec(invoices.limit(most))), *_paid_for_others(tx, account, most)]
-    undecided = [_purchase_row(each) for each in rounds_paid_by(tx.session, account.id) if each.purpose == "purchase"]
-    return [*undecided, *sorted(documents, key=lambda entry: entry.at, reverse=True)][skip:most]
-
-
-def _newest_first(table: type[Invoice | CreditNote]) -> tuple[Any, Any]:
-    return col(table.issued_at).desc(), col(table.sequence).desc()
-
-
-def _purchase_row(round_: Round) -> HistoryRow:
-    kind = "purchase" if round_.subscription_serial else "credits"
-    return HistoryRow(round_.opened_at, kind, "pending", [round_.amount], round=round_.id)
-
-
-def _paid_for_others(tx: Transaction, manager: Account, most: int) -> Iterator[HistoryRow]:
-    """What it paid or is to pay for the accounts that it manages, and what went back. Not what they paid themselves."""
-    by_manager = select(Attempt.id).where(Attempt.id == LAST_PAYMENT, Attempt.account == manager.id).exists()
-    theirs = (Invoice.payer == manager.id, Invoice.account != Invoice.payer, IS_OPEN | by_manager)
-    name = func.coalesce(Account.name, Account.id)
-    invoices = select(Invoice, name).join(Account, col(Account.id) == Invoice.account).where(*theirs)
-    for invoice, whose in tx.session.exec(invoices.order_by(*_newest_first(Invoice)).limit(most)):
-        yield replace(_invoice_row(invoice), paid_for=whose)
-    notes = select(CreditNote, name).join(Invoice, col(Invoice.serial) == CreditNote.invoice)
-    notes = notes.join(Account, col(Account.id) == Invoice.account).where(*theirs)
-    for note, whose in tx.session.exec(notes.order_by(*_newest_first(CreditNote)).limit(most)):
-        yield replace(_refund_row(note), paid_for=whose)
-
-
-def _refund_row(note: CreditNote) -> HistoryRow:
-    return HistoryRow(note.issued_at, "refund", "refunded", [Money(-note.total, note.currency)], note.number)
-
-
-def _invoice_row(invoice: Invoice) -> HistoryRow:
-    unpaid = "pending" if invoice.round else "failed" if invoice.failed_at else "planned" if invoice.pay_at else "due"
-    state = unpaid if invoice.status == "open" else invoice.status
-    kind = "credits" if invoice.kind == "purchase" and invoice.subscription is None else invoice.kind
-    amounts = list(invoice.content.bill.totals.values()) if kind == "fees" else [invoice.amount]
-    return HistoryRow(invoice.issued_at, kind, state, amounts, invoice.number)
 
 
 def paid_in(tx: Transaction, round_: Round) -> tuple[list[Invoice], str | None]:

@@ -7,11 +7,10 @@ from itertools import islice
 from sqlmodel import col, func, select
 
 from adapters.gateways.base import Outcome
+from billing.notices.versions import versions_of
 from billing.payments.refunds import method_shown
 from billing.transaction import Transaction
-from duebook.notices import NOTICES
 from models.accounts import Account
-from models.invoices import Invoice
 from models.outbox import Notice
 from models.payments import CHARGES, Attempt, Round, charges_in
 from rules.rounds import CAP_WINDOW
@@ -47,11 +46,11 @@ def is_shown_to(tx: Transaction, round_: Round, account: Account, notice: Notice
         return False
     if notice is None:
         return True
-    page = NOTICES[notice.name].page
+    page = notice.page
     if round_.order is None:
         charged = {number for attempt in charges_in(tx.session, round_.id)[-1:] for number in attempt.invoices}
-        own = {tx.row(Invoice, serial).number for serial in notice.invoices} if page == "pay" else set()
-        return bool(charged) and charged <= own
+        own = {each.number for serial in notice.invoices for each in versions_of(tx, serial)}
+        return page == "pay" and bool(charged) and charged <= own
     if round_.order.sms_credits:
         return page == "credits" and round_.origin.by is None and round_.return_url is not None
     return page == "restart" and round_.subscription == notice.subscription

@@ -40,7 +40,8 @@ def renewal(portal: Reader) -> Response:
     if quote is None or quote.at != notice.facts.bills_at:
         advice = "That billing date has passed, or the subscription will no longer renew on it."
         return portal.render("settled", heading="This renewal is no longer ahead", advice=advice)
-    return portal.render("renewal", heading="Your next payment", quote=quote, schedule=schedule)
+    heading = "Your next invoice" if portal.account.net_days else "Your next payment"
+    return portal.render("renewal", heading=heading, quote=quote, schedule=schedule)
 
 
 @router.get("/trial")

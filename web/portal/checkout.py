@@ -19,7 +19,7 @@ from billing.commands.expectations import ADDRESS, OF_SUBSCRIPTION
 from billing.commands.preview import preview
 from duebook.errors import Code, Refused
 from duebook.money import Money
-from duebook.state import Preview, SubscriptionState
+from duebook.state import Preview, Quote, SubscriptionState
 from rules.cycles import cycle_of
 from web.portal.carts import Cart, credits_cart, plan_cart, restart_cart, seats_cart
 from web.portal.details import Details, countries, details_of, save_changes
@@ -40,7 +40,7 @@ class Summary:
 
     preview: Preview | None = None
     total: Money | None = None
-    """What is charged now."""
+    """What is charged now, or on payment terms, invoiced."""
     saving: Money | None = None
     """In a year, by paying annually."""
     problem: str | None = None
@@ -49,6 +49,8 @@ class Summary:
 
     @property
     def button(self) -> str:
+        if self.preview and self.preview.invoiced_now:
+            return f"Order for {money(due(self.preview.invoiced_now))}"
         if self.total:
             return f"Pay {money(self.total)}"
         return "Add a method and confirm" if self.needs_method else "Confirm"
@@ -96,7 +98,8 @@ async def _checkout(portal: PortalRequest, fill: Callable[[PortalRequest], Cart 
     total = portal.values.get("total") or "0"
     paying = bool(total.strip("0."))
     fields = cart.fields | {"at_most": total, "expect": _expected(portal, details, paying=paying) or None}
-    send = pay_with_choice if paying or "needs_method" in portal.values else send_payment
+    charging = paying and "invoiced" not in portal.values
+    send = pay_with_choice if charging or "needs_method" in portal.values else send_payment
     return await send(portal, cart.do, fields, back=cart.retry_page)
 
 
@@ -113,7 +116,7 @@ def _expected(portal: PortalRequest, details: Details, *, paying: bool) -> dict[
     """`at_most` guards a sum that is charged now. The tax on a later one also depends on the address."""
     own_address = any(f"address.{name}" in ADDRESS for name in details.edited)
     names = OF_SUBSCRIPTION if paying or own_address else (*OF_SUBSCRIPTION, "address.country", "address.state")
-    return {name: value for name, value in portal.seen.items() if name in names}
+    return {name: value for name, value in portal.seen.items() if name in (*names, "net_days")}
 
 
 def _order_digest(cart: Cart) -> str:
@@ -139,7 +142,7 @@ def _show(
             cart = seats_cart(replace(portal, values=QueryParams(edits)))
     summary = _summary(portal, cart, details)
     context: dict[str, Any] = {"cart": cart, "summary": summary, "order_digest": _order_digest(cart), "lapsing": {}}
-    context |= cart.shown | {"can_pay": portal.account.can_pay}
+    context |= cart.shown | {"can_pay": portal.account.can_pay, "net_days": portal.account.net_days}
     if cart.subscription and summary.preview and isinstance(after := summary.preview.state, SubscriptionState):
         with portal.reading() as tx:
             context["lapsing"] = {} if after.cancel_at else lapsing(tx, cart.subscription, after.next_seats)
@@ -164,8 +167,12 @@ def _summary(portal: PortalRequest, cart: Cart, details: Details) -> Summary:
     except Refused as refused:
         words = cart.out_of_bounds if refused.about == "quantity" else None
         return Summary(problem=words or customer_message(refused))
-    total = Money.total(map(due, found.charged_now), portal.account.currency)
+    total = Money.total(map(due, _bought(found)), portal.account.currency)
     return Summary(found, total, _saving(cart, found, ask), needs_method=needs_method)
+
+
+def _bought(found: Preview) -> tuple[Quote, ...]:
+    return (found.invoiced_now,) if found.invoiced_now else found.charged_now
 
 
 def _with_any_method(portal: PortalRequest, ask: Callable[..., Preview]) -> tuple[Preview, bool]:
@@ -183,8 +190,8 @@ def _saving(cart: Cart, found: Preview, ask: Callable[..., Preview]) -> Money | 
     """A trial or a coupon would distort it, so they are left out."""
 
     def first_total(months: int) -> Money:
-        same = cart.fields["cycle"] == cycle_of(months) and not cart.fields["coupon"] and found.charged_now
-        quote = (same or ask(cycle=cycle_of(months), coupon=None, trial=False).charged_now)[0]
+        same = cart.fields["cycle"] == cycle_of(months) and not cart.fields["coupon"] and _bought(found)
+        quote = (same or _bought(ask(cycle=cycle_of(months), coupon=None, trial=False)))[0]
         return Money.parse(quote.total, quote.currency)
 
     if "cycle" in cart.typed:

@@ -1,4 +1,4 @@
-"""The business contact and the buyer details, as a form."""
+"""The business contact, the buyer details and the purchase order, as a form."""
 
 import re
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ from web.portal.messages import BY_FAULT, customer_message
 from web.portal.request import PortalRequest
 
 _ADDRESS = tuple(Address.model_fields)
+_PLAIN = ("name", "buyer_details", "po_number")
 _REQUIRED = {
     "name": "Enter the business name.",
     "street": "Enter the street address.",
@@ -41,7 +42,7 @@ class Details:
 def details_of(portal: PortalRequest) -> Details:
     """A field that was not edited follows the books, so an old page never puts an old value back."""
     account, seen, tax = portal.account, portal.seen, portal.resources.policy.tax
-    known = {"name": account.name, "buyer_details": account.buyer_details, **dict(account.address or Address())}
+    known = {name: getattr(account, name) for name in _PLAIN} | dict(account.address or Address())
     stored = {name: value or "" for name, value in known.items()}
     sent = portal.values if portal.request.method == "POST" else {}
     typed = {name: _tidy(sent[name]) for name in stored if name in sent}
@@ -58,7 +59,7 @@ def details_of(portal: PortalRequest) -> Details:
     changes: dict[str, Any] = {}
     if address and address != (account.address or Address()):
         changes["address"] = address.model_dump(exclude_none=True)
-    for name in ("name", "buyer_details"):
+    for name in _PLAIN:
         if name not in faults and values[name] != stored[name]:
             changes |= {name: values[name]} if values[name] else {"clear": [*changes.get("clear", ()), name]}
     if changes:

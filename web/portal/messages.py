@@ -8,7 +8,7 @@ from duebook.fields import FIRST_YEAR, LAST_YEAR
 _BY_CODE = {
     Code.PAYMENT_DECLINED: "The payment was declined, and you were not charged. Please try another payment method.",
     Code.NO_PAYMENT_METHOD: "That payment method cannot be used just now. Please add another.",
-    Code.PAYMENT_OVERDUE: "A payment is overdue. Please pay it before you add seats or upgrade.",
+    Code.PAYMENT_OVERDUE: "A payment is overdue. Please pay it before you buy anything more.",
     Code.PAYMENT_PENDING: "An earlier payment is still being confirmed. Please try again once it has been.",
     Code.ON_HOLD: "Payments are paused for the moment, and you were not charged. Please try again later.",
     Code.NO_FREE_SEAT: "Every seat is taken. Add a seat, or unassign someone first.",
@@ -25,7 +25,7 @@ _BY_CODE = {
 BY_FAULT = {
     "at_most": "The total has changed, so you were not charged. Please check it and confirm again.",
     "overdue_at_most": "More is overdue than that page showed, so nothing was changed or charged. Please check again.",
-    "invoice": "That invoice has already been settled, so you were not charged.",
+    "invoice": "That invoice has already been settled or replaced, so you were not charged.",
     "fees": "Transaction fees are charged by themselves, so there is nothing to pay here.",
     "minimum": "That total is too small to be charged. Please add a seat, or write to us.",
     "total": "That is more than one invoice can hold. Please order less, or write to us.",

@@ -193,7 +193,7 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
     with portal.reading() as tx:
         if (subscription := latest_subscription(tx.session, name)) is None:
             raise not_found()
-        quote, can_pay = period_end_invoice(tx, subscription), tx.account(subscription.account).can_pay
+        quote, account = period_end_invoice(tx, subscription), tx.account(subscription.account)
     schedule, status = subscription.schedule, subscription.status
     billed = CYCLES[schedule.next.cycle].adverb
     match status:
@@ -204,22 +204,29 @@ def describe_plan(portal: PortalRequest, name: str) -> str:
         case Status.PAUSED:
             return f"Your subscription is paused, and will be billed {billed} when you resume."
         case Status.GRACE | Status.SUSPENDED:
-            ends_anyway = schedule.cancelling and subscription.dunning and subscription.dunning.period_is_paid
-            subject = "Your subscription" if ends_anyway else "Once the overdue payment is made, your subscription"
+            dunning = subscription.dunning
+            anyway = dunning and (
+                dunning.cancel_waits if schedule.cancelling else dunning.on_terms and status is Status.GRACE
+            )
+            subject = "Your subscription" if anyway else "Once the overdue payment is made, your subscription"
         case Status.ACTIVE | Status.TRIALING:
             subject = "Your subscription"
         case _:
             assert_never(status)
     end, total = day(schedule.period.end), due(quote) if quote else None
     if not schedule.will_renew:
-        owed = f" We will then charge the {money(total)} that is still owed." if total else ""
+        owed = (
+            f" We will then {'invoice' if account.net_days else 'charge'} the {money(total)} that is still owed."
+            if total
+            else ""
+        )
         owed += " Usage until then is still billed." if schedule.bills_usage else ""
         return f"{subject} {'ends' if schedule.cancelling else 'pauses'} on {end}.{owed}"
     assert total is not None
     if not schedule.trial:
         future = f"{subject} renews on {end} for {money(total)}, and will be billed {billed}."
         future += " More usage may add to that." if schedule.bills_usage else ""
-    elif total and not can_pay:
+    elif total and not account.can_pay:
         future = f"Your trial ends on {end}. Add a payment method by then to go on, for {money(total)}."
     else:
         future = f"Your trial ends on {end}. You then pay {money(total)}, and will be billed {billed}."

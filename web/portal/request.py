@@ -15,7 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 from starlette.datastructures import QueryParams
 from starlette.responses import RedirectResponse, Response
 
-from backoffice.reports.overview import credit_alert, debts_of
+from backoffice.reports.overview import credit_alert, debts_of, late_invoices
 from backoffice.reports.payments import undecided_payments
 from billing.commands.preview import preview
 from billing.notices.links import Admission, admit, is_former_administrator, session_of, signer
@@ -189,14 +189,16 @@ class PortalRequest:
     def render(self, template: str, status: int = 200, /, **context: Any) -> Response:
         done, noted = self.signed_cookie("note") or (None, None)
         problem = context.pop("problem", None) or noted
-        frame: dict[str, Any] = {"done": done, "problem": problem, "failed": [], "credit_alert": None}
+        frame: dict[str, Any] = {"done": done, "problem": problem, "failed": [], "late": None, "credit_alert": None}
         frame["typed"] = typed = self.signed_cookie("typed") or {}
         with self.reading() as tx:
             account = tx.account(self.account.id)  # This request may have changed it since its link was checked.
             frame["now"], frame["sells_plans"] = tx.now, bool(plans_on_sale(tx.policy, account.currency))
             frame["undecided"] = undecided_payments(tx, account, self.notice)
             if self.is_admin:
-                frame["failed"] = [debt for debt in debts_of(tx, account) if debt.failed]
+                debts = debts_of(tx, account)
+                frame["failed"] = [debt for debt in debts if debt.failed and not debt.late]
+                frame["late"] = late_invoices(debts)
                 frame["credit_alert"] = credit_alert(tx, account) if tx.policy.has_sms else None
         response = html(self.request, template, status, portal=self, account=account, **frame | context)
         self._set_cookie(response, "link", self.token, COOKIE_SECONDS)

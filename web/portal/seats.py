@@ -6,12 +6,11 @@ from typing import Any
 from fastapi import APIRouter
 from starlette.responses import Response
 
-from backoffice.reports.overview import lapsing, paused_seats, seat_holders, subscriptions_of
+from backoffice.reports.overview import lapsing, owed_on_terms, paused_seats, seat_holders, subscriptions_of
 from billing.commands.expectations import OF_SUBSCRIPTION, holder_like, values_of
 from billing.commands.preview import next_invoice, preview
 from billing.transaction import Transaction
 from duebook.errors import Refused
-from duebook.money import Money
 from models.subscriptions import Subscription
 from rules.cycles import CYCLES
 from web.portal.carts import own_subscription
@@ -34,8 +33,7 @@ def seats(portal: Administrator) -> Response:
         cards = [_card(tx, portal, each) for each in found[:SUBSCRIPTIONS_A_PAGE]]
     catalogue = products_for(policy, currency, first_phase(None, policy, currency))
     shown = {"catalogue": catalogue, "offered_cycles": cycles_for(policy, currency)}
-    balance = Money(portal.account.balance, currency)
-    return portal.render("seats", cards=cards, balance=balance, more=len(found) > SUBSCRIPTIONS_A_PAGE, **shown)
+    return portal.render("seats", cards=cards, more=len(found) > SUBSCRIPTIONS_A_PAGE, **shown)
 
 
 def _card(tx: Transaction, portal: PortalRequest, subscription: Subscription) -> dict[str, Any]:
@@ -118,6 +116,7 @@ def confirm_change(portal: Administrator) -> Response:
     with portal.reading() as tx:
         subscription = own_subscription(tx, portal)
         seen, losses = values_of(tx, portal.account, subscription, OF_SUBSCRIPTION), lapsing(tx, subscription, {})
+        owed = owed_on_terms(tx, subscription)
     if to == "pause" and subscription.schedule.next.plan:
         return portal.redirect("seats", problem="A subscription with a plan cannot be paused.")
     try:
@@ -127,7 +126,7 @@ def confirm_change(portal: Administrator) -> Response:
         if to == "coupon":
             portal.set_signed_cookie(response, "typed", {f"coupon {subscription.id}": _coupon(portal)}, seconds=60)
         return response
-    return portal.render("change", subscription=subscription, to=to, after=after, seen=seen, lapsing=losses)
+    return portal.render("change", subscription=subscription, to=to, after=after, seen=seen, lapsing=losses, owed=owed)
 
 
 @router.post("/change")

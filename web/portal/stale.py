@@ -22,6 +22,7 @@ MAX_CHARACTERS = 500
 _LABELS = {
     "name": "The business name",
     "buyer_details": "The text of the buyer details",
+    "po_number": "The purchase order",
     "address.street": "The street address",
     "address.city": "The city",
     "address.state": "The state",
@@ -59,6 +60,8 @@ def _sentence(tx: Transaction, account: Account, subscription: str | None, name:
         return f"{_LABELS[name]} is now {f'“{shown}”' if now else 'empty'}."
     if name in _SWITCHES:
         return f"{_SWITCHES[name]} is now {now or 'off'}."
+    if name == "net_days":
+        return f"You now pay by invoice, on {now}-day terms." if now else "You no longer pay by invoice."
     if kind == "contact":
         return _contact(which, was.split(), now.split())
     if kind == "methods":

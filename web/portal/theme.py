@@ -58,7 +58,7 @@ class Theme:
         self.jinja.filters |= {
             name: getattr(formats, name) for name in ("number", "day", "moment", "period", "percent")
         }
-        self.jinja.filters |= {"money": Money.parse, "quoted": quote, "due": due, "days": _days}
+        self.jinja.filters |= {"money": Money.parse, "quoted": quote, "due": due, "days": _days, "minor": Money}
         self.jinja.filters["unit_price"] = lambda text, currency: unit_price(Decimal(text), currency)
         self.jinja.globals |= {"seller": seller, "policy": active.policy, "cycles": CYCLES}
         self.jinja.globals |= {"price_words": shelf.price_words, "new_prices": shelf.new_prices}

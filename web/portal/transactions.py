@@ -1,4 +1,4 @@
-"""The next payment, the history with its PDFs, and the details that invoices carry."""
+"""The next payment, what is open, the balance, the history with its PDFs, and the details that invoices carry."""
 
 import re
 from asyncio import to_thread
@@ -9,10 +9,14 @@ from starlette.responses import Response
 
 from adapters.formats import pdf_name
 from backoffice.reports import read_document
-from backoffice.reports.overview import history_of, next_payments
+from backoffice.reports.account_history import balance_changes, history_of
+from backoffice.reports.overview import debts_of, next_payments
 from billing.notices.rendering import pdf_of
+from billing.notices.versions import latest_version
 from duebook.errors import Refused
+from duebook.money import Money
 from models.invoices import CreditNote, Invoice, last_payment
+from models.outbox import Notice
 from models.payments import Attempt
 from web.portal.details import Details, countries, details_of, save_changes
 from web.portal.request import ADMINISTRATOR, Administrator, PortalRequest, allow_roles, not_found, redirect_gets
@@ -20,6 +24,7 @@ from web.portal.request import ADMINISTRATOR, Administrator, PortalRequest, allo
 router = APIRouter()
 ROWS_A_PAGE = 25
 PAYMENTS_AHEAD = 5
+_BUYER = {"buyer_details", "po_number"}
 
 
 @router.get("/transactions")
@@ -31,18 +36,32 @@ def _show(portal: PortalRequest, details: Details, faults: dict[str, str], probl
     with portal.reading() as tx:
         rows = history_of(tx, portal.account, skip=(portal.page_number - 1) * ROWS_A_PAGE, limit=ROWS_A_PAGE + 1)
         ahead = next_payments(tx, portal.account, limit=PAYMENTS_AHEAD)
-    history = {"rows": rows[:ROWS_A_PAGE], "more": len(rows) > ROWS_A_PAGE, "ahead": ahead}
+        owed = {
+            "debts": debts_of(tx, portal.account),
+            "has_balance": bool(balance_changes(tx, portal.account, limit=1)),
+        }
+    history = {"rows": rows[:ROWS_A_PAGE], "more": len(rows) > ROWS_A_PAGE, "ahead": ahead, **owed}
     form = {"details": details, "faults": faults, "countries": countries(), "problem": problem}
     refund_days = portal.resources.policy.payments.refund_window.days
     return portal.render("transactions", 422 if problem else 200, refund_days=refund_days, **history, **form)
+
+
+@router.get("/balance")
+def balance(portal: Administrator) -> Response:
+    with portal.reading() as tx:
+        account, skip = tx.account(portal.account.id), (portal.page_number - 1) * ROWS_A_PAGE
+        changes = balance_changes(tx, account, skip=skip, limit=ROWS_A_PAGE + 1)
+    held = Money(account.balance, account.currency)
+    set_aside = changes[0].after - held if changes and not skip else None
+    return portal.render("balance", changes=changes[:ROWS_A_PAGE], more=len(changes) > ROWS_A_PAGE, set_aside=set_aside)
 
 
 @router.post("/details")
 async def save_details(portal: Administrator) -> Response:
     details = await to_thread(details_of, portal)
     # The buyer details can be saved before there is a business contact.
-    alone = portal.values.get("part") == "buyer" and not details.edited - {"buyer_details"}
-    wanted = {"buyer_details"} if alone else set(portal.values)
+    alone = portal.values.get("part") == "buyer" and not details.edited - _BUYER
+    wanted = _BUYER if alone else set(portal.values)
     if faults := {name: fault for name, fault in details.faults.items() if name in wanted}:
         return await to_thread(_show, portal, details, faults, "Nothing was saved. Please check the marked fields.")
     if details.changes and (problem := await save_changes(portal, details, portal.key)):
@@ -64,16 +83,27 @@ def own_document(portal: PortalRequest, number: str) -> Invoice | CreditNote:
     notice = portal.notice
     if found is None or portal.account.id not in (found.account, _payer_of(portal, found)):
         raise not_found()
-    if notice and found.serial not in notice.invoices:
+    if notice and not _is_about(portal, notice, found):
         raise not_found()
     return found
+
+
+def _is_about(portal: PortalRequest, notice: Notice, document: Invoice | CreditNote) -> bool:
+    """A replacement counts as the invoice that it replaces."""
+    if isinstance(document, CreditNote):
+        return False
+    with portal.reading() as tx:
+        own = {latest_version(tx, serial).serial for serial in notice.invoices}
+        return latest_version(tx, document.serial).serial in own
 
 
 def _payer_of(portal: PortalRequest, document: Invoice | CreditNote) -> str:
     if isinstance(document, Invoice):
         return document.payer
     with portal.reading() as tx:
-        return tx.row(Attempt, last_payment(tx.session, tx.row(Invoice, document.invoice))).account
+        invoice = tx.row(Invoice, document.invoice)
+        payment = last_payment(tx.session, invoice) if invoice.status != "open" else None
+        return tx.row(Attempt, payment).account if payment else invoice.payer
 
 
 @router.get("/documents/{number:path}.pdf")

@@ -158,7 +158,7 @@ async def test_an_overdue_plan_is_not_upgraded_and_is_bought_again_once_it_has_e
     site.story.steer("declined")
     await site.story.at("2027-05-02")
     home = await site.open(site.link())
-    says(await home.get("plan?subscription=acme&plan=business"), "Please pay it before you add seats or upgrade.")
+    says(await home.get("plan?subscription=acme&plan=business"), "Please pay it before you buy anything more.")
     await site.story.at("2027-07-01")
     says(await home.get("seats"), "Permanently suspended", "Choose a plan")
     site.story.steer("ok")

@@ -8,7 +8,8 @@ from typing import Annotated, Union, get_args, get_origin, get_type_hints
 import pytest
 from jinja2 import Environment, nodes
 
-from backoffice.reports.overview import HistoryRow, LapsingSeats, OpenCharge
+from backoffice.reports.account_history import BalanceChange, HistoryRow
+from backoffice.reports.overview import LapsingSeats, LateInvoices, OpenCharge
 from backoffice.reports.payments import Charge
 from backoffice.reports.sms_log import LoggedSms, SmsPage
 from duebook.state import Preview, Quote, QuoteLine, Status
@@ -36,7 +37,7 @@ VARIABLES = {
     **{"invoice": Invoice, "first": Invoice, "debt": OpenCharge, "other": OpenCharge, "overdue": Overdue},
     **{"policy": Policy, "plan": HeldPlan, "priced": Item, "phase": Phase, "chosen_phase": Phase, "new": NewPrice},
     **{"round": Round, "attempt": Attempt, "charge": Charge, "row": HistoryRow, "log": SmsPage, "sms": LoggedSms},
-    **{"chart": Chart, "bar": Day},
+    **{"chart": Chart, "bar": Day, "change": BalanceChange, "late": LateInvoices},
 }
 
 
