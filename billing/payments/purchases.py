@@ -122,8 +122,10 @@ def grant(tx: Transaction, round_: Round, order: PendingPurchase) -> None:
                 started = without_missed_notice(started, tx.policy, order.anchor)
             set_schedule(tx, subscription, started)
             # After a pause, the invoices that are not yet due bear on its status again.
-            for invoice in open_on_terms(tx.session, account.id, Invoice.subscription_serial == subscription.serial):
+            not_yet_due = Invoice.subscription_serial == subscription.serial, Invoice.collection == "terms"
+            for invoice in map(tx.keep, open_on_terms(tx.session, account.id, *not_yet_due)):
                 invoice.dunned = True
+                tx.touch(account)  # Its workflow had taken over the due date.
         else:
             change_schedule(tx, subscription, schedule)
 

@@ -125,8 +125,8 @@ def _invoices_paid_by(tx: Transaction, charge: Attempt) -> list[Invoice]:
 def _share_out(invoices: Sequence[Invoice], minor: int) -> dict[str, int]:
     """Oldest first, from what was not refunded. Then from the rest, since a bank may take back a whole payment."""
     shares = Counter[str]()
-    ceilings = [(invoice, invoice.refundable.minor) for invoice in invoices]
-    ceilings += [(invoice, invoice.total - invoice.reversed) for invoice in invoices]
+    ceilings = [(invoice, invoice.refundable_to_method.minor) for invoice in invoices]
+    ceilings += [(invoice, invoice.paid - invoice.paid_apart - invoice.reversed) for invoice in invoices]
     # At a new exchange rate it may take even more than was paid.
     for invoice, most in [*ceilings, (invoices[-1], minor)]:
         shares[invoice.serial] += max(min(minor - shares.total(), most - shares[invoice.serial]), 0)

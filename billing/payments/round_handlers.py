@@ -295,9 +295,9 @@ def _is_of_a_free_plan(invoice: Invoice) -> bool:
 def _give_back(tx: Transaction, invoices: Invoices, attempt: Attempt | None) -> None:
     for invoice in invoices:
         mark_paid(tx, invoice, attempt)
-        if attempt and attempt.reference and invoice.total:
+        if attempt and attempt.reference and invoice.refundable:
             start_refund(tx, invoice)
-        elif attempt and invoice.total:
+        elif attempt and invoice.refundable:
             request_attention(tx, tx.account(invoice.account), "refund_failed")
 
 

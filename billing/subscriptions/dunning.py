@@ -85,10 +85,12 @@ def give_final_warning(tx: Transaction, subscription: Subscription) -> None:
 
 def suspend_permanently(tx: Transaction, subscription: Subscription) -> None:
     _notify(tx, subscription, "permanently_suspended")
-    if _dunning(tx, subscription).keeps_open:
-        invoice = overdue_invoice(tx, subscription)
-        invoice.collection, invoice.failed_at = "kept_open", None  # No new method is charged for it.
-        tx.emit(EventType.INVOICE_KEPT_OPEN, invoice.account, invoice.subscription, invoice=invoice)
+    dunning, policy = _dunning(tx, subscription), tx.policy.dunning.named(tx.account(subscription.account).dunning)
+    # Renewals may have failed while dunning followed an older invoice on terms.
+    if policy.at_the_end == "keep_open" if dunning.on_terms else dunning.keeps_open:
+        for invoice in (each for each in unpaid_invoices(tx, subscription) if not each.on_terms):
+            invoice.collection, invoice.failed_at = "kept_open", None  # No new method is charged for it.
+            tx.emit(EventType.INVOICE_KEPT_OPEN, invoice.account, invoice.subscription, invoice=invoice)
     end_at_once(tx, subscription, Status.PERMANENTLY_SUSPENDED)
 
 
