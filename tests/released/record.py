@@ -76,6 +76,8 @@ class Recorder:
         await self.do("converted", "set_discount", percent="20%", periods=3, reason="Early")
         await self.subscribe("metered", clock=CLOCK, plan="metered", cycle="annual")
         await self.do("metered", "record_usage", id="billed", meter="calls", quantity=700)
+        await self.subscribe("invoiced", clock=CLOCK, net_days=14, po_number="PO-7")
+        await self.corrections()
         await self.clock.advance(instant("2027-01-20"))
         for who in ("paid", "paused", "annual"):
             await self.do(who, "set_seats", seats={"meetings": 5, "live": 1}, key="more")
@@ -94,6 +96,14 @@ class Recorder:
         await self.do("metered", "record_usage", id="voided", meter="calls")
         await self.do("metered", "void_usage", id="voided", reason="A test of our own")
         await self.do("paid", "set_seats", seats={"meetings": 6})
+
+    async def corrections(self):
+        """A balance, a part payment, a reissue and a credit, on one invoice that stays open."""
+        await self.do("invoiced", "adjust_balance", amount="5.00", reason="Goodwill")
+        first = (await self.do("invoiced", "buy_credits", credits=100)).invoice
+        await self.do("invoiced", "record_payment", invoice=first, amount="2.00", reason="A transfer")
+        second = (await self.do("invoiced", "reissue_invoice", invoice=first, reason="Their name")).invoice
+        await self.do("invoiced", "credit_invoice", invoice=second, amount="1.00", reason="Goodwill")
 
     async def accounts(self):
         for who in ("clinic", "ward", "gone"):

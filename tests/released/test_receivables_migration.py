@@ -4,12 +4,18 @@ from pathlib import Path
 
 import pytest
 from sqlalchemy import text
-from sqlmodel import select
+from sqlmodel import col, select
 
+from adapters.policy_file import load_policy
 from adapters.settings import Settings
 from backoffice.reconcile.invariants import broken_invariants
+from backoffice.reports import read_account, read_subscription
+from billing.commands.execute import execute_command
 from billing.resources import Resources
 from models.invoices import Allocation, CreditNote, Invoice
+from models.payloads import CommandInput, Message
+from tests.billing.price_page import WHY
+from tests.released.record import POLICY
 from tests.released.test_releases import copy_to_postgres, restore
 
 
@@ -38,4 +44,26 @@ def test_what_was_paid_and_owed_is_carried_over(engine, tmp_path, request):
         assert {(each.serial, each.subscription_serial) for each in invoices if each.dunned} == dunned
         assert {(each.serial, each.attempt) for each in session.exec(select(CreditNote))} == refunds
         assert all(each.due_at == each.issued_at for each in invoices)
+        assert list(broken_invariants(resources, None)) == []
+
+
+def test_its_paid_and_failed_invoices_take_a_reissue_and_a_credit(tmp_path):
+    restore(Path(__file__).parent / "0.1.0", tmp_path).close()
+    with Resources(Settings(home=tmp_path), load_policy(changes=POLICY)) as resources:
+
+        def send(do, account, **fields):
+            message = Message(id=f"{do}-{account}", name=do, payload={"account": account, **fields})
+            return execute_command(resources, CommandInput(workflow=f"account/{account}", message=message)).reply
+
+        renewals = select(Invoice).where(Invoice.kind == "renewal", col(Invoice.account).in_(["grace", "continued"]))
+        with resources.db.read() as session:
+            invoices = {each.account: each for each in session.exec(renewals.order_by(Invoice.serial))}
+        assert {name: each.status for name, each in invoices.items()} == {"grace": "open", "continued": "paid"}
+        for account, old in invoices.items():
+            send("update_account", account, address={"country": "US"})
+            new = send("reissue_invoice", account, invoice=old.number, **WHY).invoice
+            assert send("credit_invoice", account, invoice=new, amount="6", **WHY).outcome == "done"
+        overdue = read_subscription(resources, "grace")
+        assert (overdue.status, overdue.amount_due) == ("grace", "30.00")
+        assert read_account(resources, "continued").balance == "6.00"
         assert list(broken_invariants(resources, None)) == []
