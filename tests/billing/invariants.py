@@ -8,20 +8,20 @@ from zoneinfo import ZoneInfo
 
 from sqlmodel import col, select
 
-from models.accounts import Account
 from models.coupons import CouponCount, CouponUse
 from models.fees import Collection
 from models.invoices import LAST_PAYMENT, Invoice
 from models.payments import Round
 from models.subscriptions import Seat, Subscription
 from rules.grants import Grants
+from tests.billing.money_invariants import check_accounts
 from tests.billing.usage_invariants import check_usage
 
 NEXT_STATUS = {
     None: {"trialing", "active", "cancelled"},
     "trialing": {"active", "grace", "cancelled"},
     "active": {"grace", "paused", "cancelled"},
-    "grace": {"active", "suspended", "cancelled"},
+    "grace": {"active", "suspended", "paused", "cancelled"},
     "suspended": {"active", "grace", "permanently_suspended", "cancelled"},
     "paused": {"active", "cancelled"},
 }
@@ -34,7 +34,8 @@ def check_books(billing):
     assert not billing.rows(select(Round).where(Round.state == "open"))
     _money_agrees_with_the_gateway(billing, events)
     _invoices_are_paid_once(billing, events)
-    _balances_are_what_invoices_left(billing, events)
+    _nothing_too_small_is_due(billing, events)
+    check_accounts(billing, feed)
     _discounts_start_and_end(billing, events, feed)
     check_usage(billing, feed)
     _periods_tile(billing)
@@ -59,7 +60,7 @@ def _money_agrees_with_the_gateway(billing, events):
         kept[entry["currency"]] += Decimal(entry["amount"]) * (100 if entry in captured else -100)
     offline = {event["attempt"] for event in events["payment.succeeded"] if event["method"] == "offline"}
     for invoice, payment in billing.rows(select(Invoice, LAST_PAYMENT).where(Invoice.status == "paid")):
-        due, sent_back = invoice.total - invoice.from_balance, invoice.refunded - invoice.to_balance
+        due, sent_back = invoice.paid - invoice.paid_apart, invoice.refunded - invoice.to_balance
         accounted[invoice.currency] += 0 if payment in offline else due - sent_back
     for collection in billing.rows(select(Collection).where(col(Collection.paid_by).is_not(None))):
         accounted[collection.currency] += collection.fee
@@ -71,12 +72,14 @@ def _invoices_are_paid_once(billing, events):
     assert numbers == [f"INV-{number:06}" for number in range(1, len(numbers) + 1)]
     notes = [event["credit_note"] for event in events["credit_note.issued"]]
     assert notes == [f"CN-{number:06}" for number in range(1, len(notes) + 1)]
-    charged = [number for event in events["payment.succeeded"] for number in event["invoices"]]
+    by_gateway = [event for event in events["payment.succeeded"] if event["method"] != "offline"]
+    charged = [number for event in by_gateway for number in event["invoices"]]
     closed = [event["invoice"] for event in events["invoice.paid"] + events["invoice.voided"]]
     assert len(charged) == len(set(charged))
     assert len(closed) == len(set(closed))
     for invoice in billing.rows(select(Invoice).where(Invoice.status == "open")):
         assert invoice.number not in charged
+        assert invoice.collection != "terms" or invoice.due_at > billing.clock.now, invoice.number
         # None is forgotten: it has failed, will be tried, or was sent to its customer.
         told = any(
             invoice.number == document_row.number for email in billing.emails for document_row in email.documents
@@ -85,11 +88,7 @@ def _invoices_are_paid_once(billing, events):
         assert invoice.failed_at or invoice.pay_at or told or deleted, invoice.number
 
 
-def _balances_are_what_invoices_left(billing, events):
-    left = Counter()
-    for invoice in billing.rows(select(Invoice)):
-        left[invoice.account] += invoice.to_balance - (0 if invoice.status == "void" else invoice.from_balance)
-    assert left == Counter({account.id: account.balance for account in billing.rows(select(Account))})
+def _nothing_too_small_is_due(billing, events):
     for event in events["invoice.issued"]:
         if event["kind"] != "fees":
             assert Decimal(event["total"]) >= 0, event
@@ -120,7 +119,8 @@ def _periods_tile(billing):
     for invoice in billing.rows(
         select(Invoice).where(col(Invoice.subscription_serial).is_not(None)).order_by(Invoice.number)
     ):
-        if invoice.content.bill.period_start and not (invoice.kind == "purchase" and invoice.refunded):
+        given_back = invoice.kind == "purchase" and invoice.refunded
+        if invoice.content.bill.period_start and not (given_back or invoice.content.replaces):
             lives[invoice.subscription_serial].append(invoice)
     for before, after in (pair for invoices in lives.values() for pair in pairwise(invoices)):
         assert after.content.bill.period_start >= before.content.bill.period_end
@@ -136,7 +136,7 @@ def _statuses_follow_the_rules(billing, events):
             warnings = [email for email in billing.emails if email.name == "final_warning" and email.at <= at]
             last = max(email.at for email in warnings if email.subscription == event["subscription"])
             assert (at - last).days >= 3, event
-    dunned = billing.rows(select(Invoice.subscription_serial).where(Invoice.dunned))
+    dunned = billing.rows(select(Invoice.subscription_serial).where(Invoice.dunned, Invoice.collection != "terms"))
     seats = Counter((seat.subscription, seat.product) for seat in billing.rows(select(Seat)))
     for subscription in billing.rows(select(Subscription)):
         status, schedule = subscription.status, subscription.schedule
@@ -165,9 +165,12 @@ def _holds_stop_timers(feed):
         elif event["type"] == "billing.released":
             held.discard(event.get("account"))
         elif held & {None, event.get("account")}:
-            ended_at_once = event.get("cause") in ("cancel", "delete_account", "refund_renewal")
-            assert event.get("kind") not in ("renewal", "usage", "closing") or ended_at_once, event
-            assert event.get("status") not in ("suspended", "permanently_suspended", "paused"), event
+            asked_for = event.get("cause") in ("cancel", "delete_account", "refund_renewal", "reissue_invoice")
+            assert event.get("kind") not in ("renewal", "usage", "closing") or asked_for, event
+            assert event.get("status") not in ("permanently_suspended", "paused"), event
+            assert event["type"] != "invoice.overdue", event
+            # Settling one invoice passes dunning to the next, whose count may give this status.
+            assert event.get("status") != "suspended" or event["cause"] != "suspend", event
 
 
 def _notices_go_out_once(billing):

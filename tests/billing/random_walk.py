@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from datetime import timedelta
+from decimal import Decimal
 from random import Random
 
 from sqlmodel import col, select
@@ -25,6 +26,7 @@ METERS = {
     "plans": {name: {"usage": USAGE_PRICES} for name in PLANS},
 }
 """A call costs the same on every plan, so what is billed for calls can be checked without Duebook's months."""
+POLICIES = {"dunning": {"policies": {"patient": {"remind_after": ["3d", "9d"], "at_the_end": "keep_open"}}}}
 COUPONS = tuple(PRICE_PAGE["coupons"])
 BEHAVIOURS = ("ok", "ok", "ok", "declined", "declined", "declined", "stolen", "lost_reply", "pending", "down")
 WAITS = [timedelta(minutes=minutes) for minutes in (2, 7, 200, 900, 1440, 4000, 11_000, 30_000, 45_000)]
@@ -41,12 +43,14 @@ class RandomWalk:
             self.send("open_account", account=account, email="ada@acme.test", method={"id": "visa", "token": "ok"})
             choices = {"auto_pay": True, "consolidate": self.pick([True, False]), "address": {"country": "DE"}}
             self.send("update_account", account=account, **choices)
+            self.send("update_account", account=account, **self.terms())
             offer = self.offer() if account == "birch" else {}
             self.send("subscribe", subscription=account, account=account, seats={"meetings": 2}, **offer)
 
     def step(self):
         moves = [self.wait, self.steer, self.to_subscription, self.to_account, self.on_invoice, self.control]
-        self.random.choices([*moves, self.on_price_page, self.use], [5, 3, 5, 5, 3, 2, 4, 4])[0]()
+        moves += [self.on_price_page, self.use, self.negotiate, self.correct]
+        self.random.choices(moves, [6, 3, 5, 5, 4, 2, 4, 3, 3, 4])[0]()
 
     def send(self, do, **fields):
         self.trail.append((str(self.billing.clock.now), do, fields))
@@ -162,13 +166,40 @@ class RandomWalk:
             do, fields = "delete_account", {}
         self.send(do, account=self.pick(ACCOUNTS), **fields)
 
-    def on_invoice(self):
+    def terms(self):
+        return self.pick([{"net_days": self.pick([1, 10, 30])}, {"clear": ["net_days"], "dunning": "patient"}])
+
+    def negotiate(self):
+        do, fields = self.pick(
+            [
+                *[("adjust_balance", {"amount": self.pick(["0.30", "10", "28.40", "150", "-5"]), **WHY})] * 3,
+                *[("update_account", self.terms())] * 2,
+                ("update_account", {"clear": ["dunning"]}),
+                ("update_account", {"address": {"country": self.pick(["DE", "DE", "US"])}}),
+            ]
+        )
+        self.send(do, account=self.pick(ACCOUNTS), **fields)
+
+    def any_invoice(self):
+        invoices = self.billing.rows(select(Invoice).order_by(Invoice.number))
         status = self.pick(["open", "open", "paid"])
-        if not (
-            invoices := self.billing.rows(select(Invoice).where(Invoice.status == status).order_by(Invoice.number))
-        ):
-            return
-        invoice = self.pick(invoices)
+        return self.pick([each for each in invoices if each.status == status] or invoices)
+
+    def correct(self):
+        invoice = self.any_invoice()
+        nearly_all = str(max(invoice.amount_due.amount - Decimal("0.20"), Decimal("0.01")))
+        amount, do = self.pick(["5", "12.34", "60", nearly_all]), self.pick(["credit", "pay", "pay", "reissue"])
+        about = {"account": invoice.account, "invoice": invoice.number, **WHY}
+        if do == "reissue":
+            self.send("update_account", account=invoice.account, address={"country": self.pick(["DE", "US"])})
+            self.send("reissue_invoice", **about)
+        elif do == "pay" and invoice.status == "open":
+            self.send("record_payment", amount=amount, **about)
+        else:
+            self.send("credit_invoice", amount=self.pick([amount, amount, None]), **about)
+
+    def on_invoice(self):
+        invoice = self.any_invoice()
         on_open = [
             *[("pay_invoice", {"method": self.any_method(), "save": self.pick([True, False])})] * 3,
             ("record_payment", {"reason": "Transfer"}),
@@ -178,7 +209,7 @@ class RandomWalk:
             *[("refund", {"amount": self.pick([None, "3.33"])})] * 2,
             ("record_reversal", {"amount": self.pick(["5", "-5"]), "reason": "Dispute"}),
         ]
-        do, fields = self.pick(on_open if status == "open" else on_paid)
+        do, fields = self.pick(on_open if invoice.status == "open" else on_paid)
         account = self.pick([invoice.account, invoice.payer]) if do == "pay_invoice" else invoice.account
         self.send(do, account=account, invoice=invoice.number, **fields)
 

@@ -4,7 +4,9 @@ import asyncio
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from decimal import Decimal
 from itertools import permutations
+from threading import Barrier
 
 import pytest
 
@@ -16,9 +18,11 @@ from billing.resources import Resources
 from duebook.addresses import Workflow
 from duebook.commands import parse_command
 from duebook.errors import Refused
-from models.payloads import CommandInput, Message, Refusal
+from models.payloads import CommandInput, Message, Refusal, StepInput
 from runtime.clocks import steer_method
-from tests.in_process import InProcess
+from tests.billing.money_invariants import check_accounts
+from tests.billing.price_page import WHY
+from tests.in_process import MOST_STEPS, InProcess, run_step
 from tests.story import card, instant
 
 
@@ -63,6 +67,61 @@ def test_fifty_buyers_race_for_ten_uses_of_a_coupon(books, tmp_path):
         billing.advance(billing.clock.now)
         assert outcomes == {"charging": 10, "coupon_refused": 40}
         assert [entry["amount"] for entry in resources.sandbox.log()] == ["18.00"] * 10
+
+
+def race(resources, commands):
+    """Each command and its charge run in a thread of their own. Gives the codes of those that were refused."""
+    start = Barrier(len(commands))
+
+    def send(command):
+        do, fields = command
+        workflow = Workflow.named_in(do, fields).id
+        start.wait()
+        message = Message(id=f"{do}-{id(fields)}", name=do, payload=fields)
+        for _ in range(MOST_STEPS):
+            snapshot = execute_command(resources, CommandInput(workflow=workflow, message=message), patient=False)
+            if snapshot.due:
+                run_step(resources, StepInput(workflow=workflow, step=snapshot.due))
+            if snapshot.reply:
+                return snapshot.reply.code if isinstance(snapshot.reply, Refusal) else None
+        raise AssertionError(f"{do} gets no answer")
+
+    with ThreadPoolExecutor(len(commands)) as workers:
+        return list(workers.map(send, commands))
+
+
+def test_a_transfer_a_card_and_a_credit_race_for_one_invoice_and_the_rest_reaches_the_balance(books, tmp_path):
+    with Resources(Settings(home=tmp_path, database_url=books), rehearsal="race") as resources:
+        billing = InProcess(resources, instant("2027-01-01"))
+        for number in range(1, 7):
+            billing.send("subscribe", **opening(name := f"a{number}"), net_days=30)
+            about = {"account": name, "invoice": f"INV-{number:06}"}
+            offers = [
+                ("record_payment", about | WHY | {"amount": "30"}),
+                ("credit_invoice", about | WHY | {"amount": "10"}),
+            ]
+            offers.insert(number % 3, ("pay_invoice", about))
+            refusals = race(resources, offers)
+            billing.advance(billing.clock.now)
+            assert set(refusals) <= {None, "payment_pending", "invalid"}
+            given = [fields.get("amount", 0) for (_, fields), no in zip(offers, refusals, strict=True) if not no]
+            given += [entry["amount"] for entry in resources.sandbox.log() if entry["account"] == name]
+            assert sum(map(Decimal, given)) - 36 == Decimal(read_account(resources, name).balance) >= 0
+            assert read_subscription(resources, name).amount_due == "0.00"
+        check_accounts(billing, billing.events())
+
+
+def test_purchases_that_race_spend_one_balance_once(books, tmp_path):
+    with Resources(Settings(home=tmp_path, database_url=books), rehearsal="race") as resources:
+        billing = InProcess(resources, instant("2027-01-01"))
+        billing.send("open_account", account="acme", email="ada@acme.test", method=card())
+        billing.send("adjust_balance", account="acme", amount="50", **WHY)
+        orders = [("subscribe", {"subscription": name, "account": "acme", "seats": {"meetings": 3}}) for name in "abcd"]
+        assert race(resources, orders) == [None] * 4
+        billing.advance(billing.clock.now)
+        assert sorted(entry["amount"] for entry in resources.sandbox.log()) == ["22.00", "36.00", "36.00"]
+        assert read_account(resources, "acme").balance == "0.00"
+        check_accounts(billing, billing.events())
 
 
 def opening(name):

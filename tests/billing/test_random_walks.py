@@ -10,7 +10,7 @@ from billing.resources import Resources
 from rules.policy import overlay
 from tests.billing.invariants import check_books
 from tests.billing.price_page import PRICE_PAGE
-from tests.billing.random_walk import METERS, RandomWalk
+from tests.billing.random_walk import METERS, POLICIES, RandomWalk
 from tests.in_process import InProcess
 from tests.story import instant
 
@@ -18,7 +18,7 @@ ZONES = ("America/New_York", "Europe/London", "Australia/Lord_Howe", "America/Sa
 
 
 def walk(home, seed, steps=80):
-    config = overlay(PRICE_PAGE, METERS) | {
+    config = overlay(PRICE_PAGE, METERS | POLICIES) | {
         "seller": {"timezone": ZONES[seed % len(ZONES)]},
         "tax": {"rates": [{"country": "DE", "rate": "19%"}]},
         "autopay": {"card_on_file_optional": True, "consolidate": {"enabled": True, "time": "02:30"}},

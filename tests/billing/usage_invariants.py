@@ -47,7 +47,7 @@ def _calls_are_billed_once(billing, subscription, used, story):
     def cents_since(start):
         return sum(each.quantity // 10**4 for each in used if each.meter == "calls" and each.used_at >= start)
 
-    invoices = billing.rows(select(Invoice).where(Invoice.subscription_serial == subscription.serial))
+    invoices = billing.rows(select(Invoice).filter_by(subscription_serial=subscription.serial, replaced_by=None))
     billed = sum(line.amount.minor for each in invoices for line in each.content.bill.lines if line.meter == "calls")
     charges = select(UsageCharge).filter_by(subscription=subscription.serial, meter="calls", invoice=None)
     billed += sum(each.minor for each in billing.rows(charges))  # Under the minimum for a closing invoice.
