@@ -105,7 +105,7 @@ async def test_a_pending_invoice_hides_no_other_and_other_links_cannot_reach_it(
     await fail_a_service(story)
     await story.at("2027-02-10T09:10")
     waiting = await owed.get("pay")
-    assert "Also open INV-000003 10 Feb 2027 Pay $100.00" in waiting.text
+    assert "Also open INV-000003 Overdue 10 Feb 2027 Pay $100.00" in waiting.text
     round_ = waiting.fields("give-up")["round"]
     other = await site.open(site.mailed("payment_failed"))
     assert "Pay invoice INV-000003" in other.text

@@ -118,7 +118,7 @@ async def test_a_settled_invoices_page_offers_no_other_in_its_place(site):
     asked = await (await site.open(site.link())).get("pay?invoice=INV-000001")
     assert "There is nothing to pay on INV-000001 It has been paid" in asked.text
     assert asked.forms == []
-    assert "Also open INV-000002" in asked.text
+    assert "Also open $136.00 in all INV-000002" in asked.text
     assert (await asked.get("pay?invoice=INV-000009")).status == 404
 
 

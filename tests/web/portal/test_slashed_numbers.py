@@ -35,7 +35,7 @@ async def test_every_link_of_the_portal_and_of_a_mail_opens_its_document(open_si
     listed = await site.open(site.link("transactions"))
     assert await downloads(listed) == {f'filename="{name}"' for name in names}
     paying = [await listed.http.get(link) for link in links(listed, r"/pay\?")]
-    assert ["FV/2027/000002" in page.text for page in paying] == [True, True]  # The banner's link, and the row's.
+    assert ["FV/2027/000002" in page.text for page in paying] == [True] * 3  # Banner, open invoices and history.
 
     owed = await site.open(site.mailed("payment_failed"))
     assert await downloads(owed) == {'filename="FV_2027_000002.pdf"'}

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.web.portal.price_page import PRICE_PAGE
 from tests.web.portal.site import BUSINESS
 from tests.web.portal.test_plans import says
 
@@ -97,3 +98,18 @@ async def test_a_named_policy_sets_the_deadline_and_keeps_the_invoice_open(site)
     page = await site.open(site.mailed("permanently_suspended"))
     says(page, "paying does not bring it back")
     says(await page.submit(), "We received $36.00")
+
+
+async def test_a_trial_an_upgrade_and_the_advance_notice_promise_no_charge(open_site):
+    site = await open_site(PRICE_PAGE)
+    story = site.story
+    await story.subscribe(on="2027-01-10", plan="team", seats=None, trial=False, net_days=60, method=None, **BUSINESS)
+    upgrade = await (await site.open(site.link())).get("plan?subscription=acme&plan=business")
+    says(upgrade, "Invoiced, due on 11 Mar 2027")
+    says(await upgrade.submit(step="buy"), "Nothing was charged.", "Your plan is Business.")
+    await story.at("2027-02-09")
+    says(await site.open(site.mailed("advance_billing")), "Invoiced on 10 Feb 2027", "no payment method is charged")
+    await story.open_account(account="lab", net_days=60, method=None, **BUSINESS)
+    trial = await (await site.open(site.link(account="lab"))).get("checkout?plan=business")
+    says(trial, "We then invoice")
+    says(await trial.submit(step="buy"), "left in your trial", "first invoice")
