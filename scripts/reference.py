@@ -19,6 +19,7 @@ from duebook.errors import Code
 from duebook.events import Event, EventType
 from duebook.fields import Address, Method
 from duebook.prices import PriceTable, Tier
+from rules.dunning_policy import DunningPolicy
 from rules.policy import Policy
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
@@ -129,6 +130,7 @@ def keys(model: type[BaseModel], defaults: dict[str, Any], prefix: str = "") -> 
             )
         else:
             stated = shown(value) if name in defaults else default(field)
+            stated = f"that of `dunning.{name}`" if model is DunningPolicy else stated
             yield f"`{prefix}{name}`", stated, field.description or ""
 
 

@@ -138,7 +138,7 @@ def _payment(report: PaymentReport, *, held: bool) -> list[str]:
         due_at = _timestamp(report.due_at)
         methods.insert(0, f"- It is on payment terms, with the due date `{due_at}` UTC. Nothing is charged by itself.")
         if report.status == "open":
-            methods.append("- The signal `record_payment`, sent to the account's workflow, enters a bank transfer.")
+            methods.append("- `duebook record-payment` enters a bank transfer.")
     methods = methods or ["- No payment method has been tried."]
     mails = [
         f"- `{_timestamp(each.at)}` {_words(each.notice)}: {each.status}"

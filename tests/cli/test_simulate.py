@@ -44,7 +44,7 @@ async def test_a_company_pays_by_invoice(story):
         f"Invoice INV-000003 for $1,200.00 (renewal, {february}), $1,100.00 due on 6 Mar 2027",
         "Invoice INV-000003 is past its due date, with $1,100.00 unpaid",
     }
-    assert (story.captured, story.statuses[1:]) == ([], [("2027-03-06", "grace"), ("2027-03-16", "active")])
+    assert (story.captured, story.statuses[1:]) == ([], [("2027-03-06T09:00", "grace"), ("2027-03-16T09:00", "active")])
 
 
 async def test_out_gets_every_document_and_mail(shell):
