@@ -67,11 +67,9 @@ def _print_days(found: list[DayTotals], days: int, as_json: bool, *, caveat: str
     if not found:
         say(caveat or f"Nothing will be charged in the next {counted(days, 'day')}.")
         return
-    rows = [_row(columns, formats.day(datetime.combine(day.day, time(), UTC)), day.currency, [day]) for day in found]
+    rows = [_row(formats.day(datetime.combine(day.day, time(), UTC)), day.currency, [day]) for day in found]
     for currency in sorted({day.currency for day in found}):
-        total = _row(
-            columns, f"In {counted(days, 'day')}", currency, [day for day in found if day.currency == currency]
-        )
+        total = _row(f"In {counted(days, 'day')}", currency, [day for day in found if day.currency == currency])
         rows.append([(cell, "bold") for cell in total])
     headers = ("Day (UTC)", "Currency", "Charges", *_COLUMNS.values())
     print_table(headers, rows, right=set(headers) - {"Currency"})
