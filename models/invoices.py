@@ -4,11 +4,14 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any, Literal
 
-from sqlalchemy import CheckConstraint, Index, bindparam, literal_column, text
+from sqlalchemy import CheckConstraint, Index, bindparam, case, literal_column, text
+from sqlalchemy.orm import aliased
 from sqlmodel import Field, Session, SQLModel, col, func, select
+from sqlmodel.sql.expression import SelectOfScalar
 
 from duebook.money import Money
 from models.columns import account_id, big, currency_code, index_where, instant, stored, word
+from models.payments import OFFLINE, Attempt
 from rules.documents import Document, InvoiceContent, InvoiceKind
 
 _OPEN = "status = 'open'"
@@ -242,13 +245,16 @@ _OWED = _UNPAID.where(Invoice.subscription == bindparam("subscription")).with_on
 IS_DUNNED = col(Invoice.dunned) == literal_column("true")
 _DUNNED = select(Invoice).where(IS_DUNNED, Invoice.subscription_serial == bindparam("serial"))
 _FAILED = col(Invoice.failed_at).is_not(None)
-_payments = select(func.max(Allocation.attempt)).where(Allocation.invoice == Invoice.serial)
-LAST_PAYMENT = _payments.correlate(Invoice).scalar_subquery()
+_paid = aliased(Attempt)
+# A gateway pays all that is left, so it came last, even if a part payment was entered again after a restore.
+_last = func.coalesce(func.max(case((col(_paid.gateway) != OFFLINE, _paid.id))), func.max(_paid.id))
+_payments: SelectOfScalar[str | None] = select(_last).select_from(Allocation).join(_paid, col(_paid.id) == Allocation.attempt)
+LAST_PAYMENT = _payments.where(Allocation.invoice == Invoice.serial).correlate(Invoice).scalar_subquery()
 """In a query of invoices, the id of the charge that refunds and reversals are made against."""
 
 
 def last_payment(session: Session, invoice: Invoice) -> str | None:
-    return session.exec(select(func.max(Allocation.attempt)).where(Allocation.invoice == invoice.serial)).one()
+    return session.exec(_payments.where(Allocation.invoice == invoice.serial)).one()
 
 
 def invoices_paid_by(session: Session, attempt: str) -> Sequence[tuple[str, str, str | None]]:

@@ -15,7 +15,8 @@ from rules.steps import Milestone
 
 def ask_for_payment(tx: Transaction, invoice: Invoice) -> None:
     """Charge an invoice that has just been issued, or on terms, mail it."""
-    if not invoice.on_terms or recovered_for(tx, invoice.debt):  # It may have been paid before a backup was restored.
+    # It may have been paid before a backup was restored. Money for only a rest waits for the lost part payment.
+    if not invoice.on_terms or any(each.minor >= invoice.due for each in recovered_for(tx, invoice.debt)):
         collect(tx, [invoice])
         return
     notify(tx, "invoice", invoice.account, Facts(amount=invoice.amount_due), invoices=[invoice])

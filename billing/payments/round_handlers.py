@@ -157,6 +157,8 @@ class PurchaseRound(RoundHandler):
 
     def recovered_transfer(self, tx: Transaction, round_: Round, invoices: Invoices) -> RecoveredTransfer | None:
         found = super().recovered_transfer(tx, round_, invoices)
+        if found and round_.on_terms and round_.currency == found.currency and round_.minor > found.minor:
+            return None  # It paid the rest of the invoice, and waits for the lost part payment or credit.
         if found and (round_.currency != found.currency or round_.minor > found.minor):
             message = f"That key already paid {found.amount.with_code} for a purchase, before a backup was restored."
             raise Refused(Code.KEY_CONFLICT, message)
