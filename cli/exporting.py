@@ -7,7 +7,7 @@ import typer
 
 from adapters.files.dates import read_month
 from adapters.files.spreadsheet import write_spreadsheet
-from backoffice.exporting import balance, invoices, subscriptions, table, transactions, usage
+from backoffice.exporting import balance, balance_entries, invoices, subscriptions, table, transactions, usage
 from backoffice.exporting.balance import ClosingBalance
 from backoffice.exporting.table import Rows, Span
 from backoffice.importing import columns
@@ -19,10 +19,11 @@ from duebook.errors import BadInput
 from models.columns import UnreadableValue
 from rules.calendar import month_of
 
-What = Literal["transactions", "invoices", "tax", "balance", "subscriptions", "usage"]
+What = Literal["transactions", "invoices", "tax", "balance", "balance-entries", "subscriptions", "usage"]
 _LABELS = {
     **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
     **{"paid": "- paid", "refunded": "+ refunded", "balances_imported": "- balances imported"},
+    "balances_adjusted": "- balances adjusted",
     **{"owed_at_end": "Owed at the end", "difference": "Difference"},
     **{"fees": "Fees, in invoiced", "open_invoices": "Open invoices", "unpaid_fees": "Unpaid fees"},
     **{"unapplied": "Unapplied money", "balances": "Accounts' balances"},
@@ -62,6 +63,7 @@ def export(
             "invoices": (invoices.HEADER, invoices.invoices(tx, span)),
             "tax": (invoices.TAX_HEADER, invoices.tax(tx, span)),
             "balance": (balance.HEADER, (list(vars(each).values()) for each in closing)),
+            "balance-entries": (balance_entries.HEADER, balance_entries.balance_entries(tx, span)),
             "subscriptions": (columns.HEADER, subscriptions.subscriptions(tx, span, ended=ended)),
             "usage": (usage.HEADER, usage.usage(tx, span, subscription=subscription, invoice=invoice)),
         }[what]

@@ -5,15 +5,16 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import BigInteger, cast, or_
+from sqlalchemy import BigInteger, cast
 from sqlmodel import col, func, select
 
+from backoffice.exporting.receivables import OWED_SINCE, not_before, open_parts, with_first_dates, with_reversed_payment
 from backoffice.exporting.table import Span, stray_charges
 from billing.transaction import Transaction
 from duebook.money import DECIMALS, Money
 from models.balances import BalanceEntry
 from models.fees import Collection
-from models.invoices import LAST_PAYMENT, Allocation, CreditNote, Invoice, Reversal
+from models.invoices import Allocation, CreditNote, Invoice, Reversal
 from models.payments import OFFLINE, Attempt, Round
 from models.restores import RecoveredTransfer
 from models.unreadable import report_unmatchable
@@ -53,6 +54,8 @@ class ClosingBalance:
     """What accounts hold to their credit, less the small sums that their next invoices will collect."""
     balances_imported: Money
     """Credit that came with an import, and so from no invoice or payment."""
+    balances_adjusted: Money
+    """What `adjust_balance` added, less what it took."""
 
 
 HEADER = tuple(field.name for field in fields(ClosingBalance))
@@ -67,7 +70,7 @@ def balances(tx: Transaction, span: Span) -> list[ClosingBalance]:
         row = {name: after[name, currency] + moved[name, currency] for name in HEADER[1:]}
         row |= {"owed_at_start": start, "owed_at_end": end, "invoiced": row["invoiced"] + row["fees"]}
         expected = start + row["invoiced"] - row["voided"] - row["credited"] - row["paid"] + row["refunded"]
-        row["difference"] = end - (expected - row["balances_imported"])
+        row["difference"] = end - (expected - row["balances_imported"] - row["balances_adjusted"])
         row["net_at_gateways"] = row["paid"] - row["refunded"] - row["reversed"] - row["net_offline"]
         found.append(ClosingBalance(currency, **{name: Money(minor, currency) for name, minor in row.items()}))
     return found
@@ -75,9 +78,12 @@ def balances(tx: Transaction, span: Span) -> list[ClosingBalance]:
 
 def _sum(table: Any, column: Any, *conditions: Any) -> Any:
     """Rows whose sum or currency cannot be read are left out."""
-    sound = column == cast(column, BigInteger), table.currency.in_(DECIMALS)
-    by_currency = select(table.currency, func.sum(column)).select_from(table).group_by(table.currency)
-    return by_currency.where(*sound, *conditions)
+    by_currency = _in_known_currencies(table.currency, column).select_from(table)
+    return by_currency.where(column == cast(column, BigInteger), *conditions)
+
+
+def _in_known_currencies(currency: Any, minor: Any) -> Any:
+    return select(currency, func.sum(minor)).where(currency.in_(DECIMALS)).group_by(currency)
 
 
 def _totals(tx: Transaction, *parts: tuple[str, int, Any]) -> Counter[tuple[str, str]]:
@@ -94,16 +100,18 @@ def _moved(tx: Transaction, span: Span) -> Counter[tuple[str, str]]:
         _sum(Attempt, Attempt.minor, kind, span.contains(Attempt.decided_at)) for kind in (_CHARGES, _REFUNDS)
     )
     reversals = _sum(Reversal, Reversal.amount, span.contains(Reversal.at))
-    of_charges = reversals.join(Invoice, Invoice.serial == Reversal.invoice).join(Attempt, Attempt.id == LAST_PAYMENT)
+    of_charges = with_reversed_payment(reversals)
     offline = Attempt.gateway == OFFLINE
-    imported = _sum(BalanceEntry, BalanceEntry.minor, col(BalanceEntry.cause) == "import")
+    entries = _sum(BalanceEntry, BalanceEntry.minor, span.contains(BalanceEntry.at))
+    voided = col(Invoice.status) == "void", span.contains(Invoice.closed_at)
     return _totals(
         tx,
         ("invoiced", 1, _sum(Invoice, Invoice.total, span.contains(Invoice.issued_at))),
         ("fees", 1, _sum(Collection, Collection.fee, span.contains(Collection.at))),
-        ("voided", 1, _sum(Invoice, Invoice.total, col(Invoice.status) == "void", span.contains(Invoice.closed_at))),
+        ("voided", 1, _sum(Invoice, Invoice.total - Invoice.credited, *voided)),
         ("credited", 1, _sum(CreditNote, CreditNote.total, span.contains(CreditNote.issued_at))),
-        ("balances_imported", 1, imported.where(span.contains(BalanceEntry.at))),
+        ("balances_imported", 1, entries.where(col(BalanceEntry.cause) == "import")),
+        ("balances_adjusted", 1, entries.where(col(BalanceEntry.cause) == "adjustment")),
         ("paid", 1, paid),
         ("refunded", 1, refunded),
         ("reversed", 1, reversals),
@@ -115,12 +123,9 @@ def _moved(tx: Transaction, span: Span) -> Counter[tuple[str, str]]:
 
 def _owed(tx: Transaction, at: datetime) -> Counter[tuple[str, str]]:
     """Just before that instant. After a restore, money can be older than the invoice or credit note that it is for."""
-
-    def not_yet(instant: Any) -> Any:
-        return or_(instant.is_(None), instant >= at)
-
+    owed = open_parts(at).c
     allocated = _sum(Allocation, Allocation.minor).join(Invoice, Invoice.serial == Allocation.invoice)
-    allocated = allocated.join(Attempt, Attempt.id == Allocation.attempt)
+    allocated = with_first_dates(allocated.join(Attempt, Attempt.id == Allocation.attempt))
     fees = _sum(Collection, Collection.fee).outerjoin(Attempt, Attempt.id == Collection.paid_by)
     decided, money = col(Attempt.decided_at), _sum(Attempt, Attempt.minor)
     refunds = money.outerjoin(CreditNote, CreditNote.attempt == Attempt.id).where(_REFUNDS, decided < at)
@@ -128,14 +133,13 @@ def _owed(tx: Transaction, at: datetime) -> Counter[tuple[str, str]]:
     notes = money.join(CreditNote, CreditNote.attempt == Attempt.id)
     return _totals(
         tx,
-        ("open_invoices", 1, _sum(Invoice, Invoice.due, Invoice.issued_at < at, not_yet(col(Invoice.closed_at)))),
-        ("open_invoices", 1, allocated.where(Invoice.issued_at < at, not_yet(decided))),
+        ("open_invoices", 1, _in_known_currencies(owed.currency, owed.minor)),
         ("balances", 1, _sum(BalanceEntry, BalanceEntry.minor, BalanceEntry.at < at)),
-        ("unpaid_fees", 1, fees.where(Collection.at < at, not_yet(decided))),
+        ("unpaid_fees", 1, fees.where(Collection.at < at, not_before(decided, at))),
         ("unapplied", 1, money.where(_CHARGES, decided < at, col(Attempt.id).in_(stray_charges()))),
-        ("unapplied", 1, allocated.where(Invoice.issued_at >= at, decided < at)),
+        ("unapplied", 1, allocated.where(at <= OWED_SINCE, decided < at)),
         ("unapplied", 1, fees.where(Collection.at >= at, decided < at)),
         ("unapplied", 1, _sum(RecoveredTransfer, RecoveredTransfer.spare, RecoveredTransfer.at < at)),
         ("unapplied", 1, notes.where(CreditNote.issued_at < at, ~_PAID)),
-        ("unapplied", -1, refunds.where(not_yet(col(CreditNote.issued_at)))),
+        ("unapplied", -1, refunds.where(not_before(CreditNote.issued_at, at))),
     )

@@ -36,6 +36,7 @@ from rules.price_forms import Price, price_of
 
 _LIVE = col(Subscription.ended_at).is_(None)
 _BOUGHT = col(Subscription.state) != Status.PENDING.value
+_OPEN_INVOICES = "open invoices other than the oldest of each overdue subscription"
 
 
 def _existed(span: Span) -> Any:
@@ -69,15 +70,17 @@ def _batch(tx: Transaction, batch: Sequence[tuple[Subscription, Account, Method 
         users.setdefault((seat.subscription, seat.product), []).append(seat.user)
     for subscription, account, method in batch:
         with skipping_unreadable():
-            shared = {"email": emails.get(account.id)} | _of_account(account, method)
+            shared = {"email": emails.get(account.id)} | _of_account(account, method, tx.policy)
             shared |= _of_subscription(tx, subscription)
             for product in _of_items(tx, subscription):
                 cells = shared | product | {"users": _listed(users.get((subscription.serial, product["product"]), []))}
                 yield [cells.get(column) for column in HEADER]
 
 
-def _of_account(account: Account, method: Method | None) -> dict[str, Any]:
+def _of_account(account: Account, method: Method | None, policy: Policy) -> dict[str, Any]:
     cells = {name: getattr(account, name) for name in ("currency", "name", "buyer_details", "tax_certificate")}
+    cells |= {"net_days": account.net_days, "po_number": account.po_number}
+    cells["dunning"] = account.dunning if account.dunning in policy.dunning.policies else None
     if method:
         cells |= {name: getattr(method, name) for name in ("token", "gateway", "customer", "expires")}
         cells |= {"method": method.id, "method_kind": method.kind, "method_label": method.label}
@@ -101,6 +104,7 @@ def _of_subscription(tx: Transaction, subscription: Subscription) -> dict[str, A
     if dunning := dunning_of(tx, subscription):
         owed = overdue_invoice(tx, subscription).amount_due
         cells |= {"overdue_since": dunning.since, "amount_due": owed, "grace_until": dunning.suspends_at}
+        cells["due_at"] = dunning.since if dunning.on_terms else None
     return cells | _of_discount(schedule)
 
 
@@ -172,7 +176,6 @@ def _listed(users: list[str]) -> str:
 
 def not_exported(tx: Transaction, span: Span, *, ended: bool = False) -> Counter[str]:
     """How many of each thing the rows do not carry."""
-    overdue = select(Subscription.serial).where(col(Subscription.dunning).is_not(None))
     exported = select(Subscription.account).where(_LIVE, _BOUGHT, _existed(span))
     other, live = aliased(Contact), col(Account.deleted_at).is_(None)
     not_first = select(other.folded).where(other.account == Contact.account, other.folded < Contact.folded).exists()
@@ -183,10 +186,7 @@ def not_exported(tx: Transaction, span: Span, *, ended: bool = False) -> Counter
         "ended subscriptions (--ended lists them)": (Subscription, ~_LIVE, _existed(span), not ended),
         "live subscriptions that began after these dates": (Subscription, _LIVE, ~_existed(span)),
         "payments and purchases under way": (Round, col(Round.due_at).is_not(None)),
-        "open invoices other than overdue renewals": (
-            *(Invoice, col(Invoice.status) == "open"),
-            ~(col(Invoice.dunned) & col(Invoice.subscription_serial).in_(overdue)),
-        ),
+        _OPEN_INVOICES: (Invoice, col(Invoice.status) == "open"),
         "unpaid transaction fees": (Collection, col(Collection.paid_by).is_(None), Collection.fee > 0),
         "accounts with no live subscription": (Account, live, col(Account.id).not_in(exported)),
         "secondary payment methods": (Method, stored, col(Method.serial).not_in(primaries)),
@@ -199,6 +199,8 @@ def not_exported(tx: Transaction, span: Span, *, ended: bool = False) -> Counter
     counts = Counter[str]()
     for name, (table, *conditions) in things.items():
         counts[name] = tx.session.exec(select(func.count()).select_from(table).where(*conditions)).one()
+    overdue = select(func.count()).where(col(Subscription.dunning).is_not(None), _existed(span))
+    counts[_OPEN_INVOICES] -= tx.session.exec(overdue).one()
     counts["price changes that start after the next invoice"] = sum(
         bool(each.schedule.renewed().next.repricings) for each in _live_with(tx, "repricings")
     )

@@ -11,6 +11,7 @@ from backoffice.exporting.table import Rows, Span
 from billing.transaction import Transaction
 from duebook.errors import Code, Refused
 from models.invoices import Invoice, invoice_numbered
+from models.reissues import current_invoice
 from models.subscriptions import Subscription, latest_subscription
 from models.unreadable import readable
 from models.usage import UsageCharge, UsageEvent, instant_at, seconds
@@ -35,6 +36,7 @@ def usage(tx: Transaction, span: Span, *, subscription: str | None = None, invoi
         return _rows(tx, wanted)
     if (found := invoice_numbered(tx.session, invoice)) is None:
         raise Refused(Code.NOT_FOUND, f"There is no invoice {invoice}.")
+    found = current_invoice(tx.session, found)
     months = select(func.min(UsageCharge.month), func.max(UsageCharge.month_end))
     start, end = tx.session.exec(months.where(UsageCharge.invoice == found.serial)).one()
     if start is None:

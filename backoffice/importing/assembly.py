@@ -21,12 +21,12 @@ REMEMBERED_TERMS = 10_000
 OF_ADDRESS = ("street", "city", "state", "postal_code", "country")
 OF_ACCOUNT = (
     *("email", "name", "currency", "buyer_details", "tax_certificate", "credits", "credit_balance", "had_trial"),
-    *OF_ADDRESS,
+    *("net_days", "po_number", "dunning", *OF_ADDRESS),
 )
 OF_METHOD = ("token", "gateway", "customer", "expires", "method_kind", "method_label")
 OF_SUBSCRIPTION = (
     *("account", "cycle", "next_billing", "anchor", "method", *OF_METHOD),
-    *("status", "overdue_since", "amount_due", "grace_until", "cancel_at_period_end", "next_cycle"),
+    *("status", "overdue_since", "due_at", "amount_due", "grace_until", "cancel_at_period_end", "next_cycle"),
     *("plan", "next_plan", "trial_start", "trial_end", "pending_charges", *DISCOUNT_COLUMNS),
 )
 
@@ -79,7 +79,7 @@ class Assembler:
             **{name: merged.values.get(name) for name in plain},
             **account,
             **products,
-            **self._dunning(merged, currency, status),
+            **self._dunning(merged, currency, status, on_terms=bool(account.get("net_days"))),
             **discounts_from(merged, currency),
             "pending_charges": merged.sum_in("pending_charges", currency) or None,
             "anchor": self._anchor(merged),
@@ -165,30 +165,37 @@ class Assembler:
         if paused and values.get("proration") and values["proration"].amount:
             self.report(line, "proration", "a paused subscription has no next invoice for this to join")
 
-    def _dunning(self, merged: MergedRows, currency: str | None, status: str | None) -> dict[str, Any]:
+    def _dunning(
+        self, merged: MergedRows, currency: str | None, status: str | None, *, on_terms: bool
+    ) -> dict[str, Any]:
         values = merged.values
-        since, until = values.get("overdue_since"), values.get("grace_until")
+        began = "due_at" if "due_at" in values else "overdue_since"
+        since, until = values.get(began), values.get("grace_until")
         due = merged.sum_in("amount_due", currency, charged_under=self.policy)
-        given = {"overdue_since": since, "amount_due": due or None, "grace_until": until}
+        given = {began: since, "amount_due": due or None, "grace_until": until}
         if status in ("trialing", "active", "paused"):
             for column in (column for column, value in given.items() if value):
                 merged.fault(column, "this is for a subscription whose status is grace or suspended")
         elif status:
-            if "overdue_since" not in values:
-                merged.fault("overdue_since", f"a status of {status} needs the day that its payment failed")
+            if began not in values:
+                day = "its invoice was due" if on_terms else "its payment failed"
+                merged.fault(began, f"a status of {status} needs the day that {day}")
             elif since and since > self.now:
-                merged.fault("overdue_since", f"{rfc3339(since)} is in the future")
+                merged.fault(began, f"{rfc3339(since)} is in the future")
+            elif since and values.get("overdue_since") not in (None, since):
+                merged.fault("overdue_since", "on payment terms dunning counts from due_at: write that, or nothing")
             if due == 0:
                 merged.fault("amount_due", "an overdue subscription owes more than zero")
             if since and until and until < since:
-                merged.fault("grace_until", "grace cannot end before overdue_since")
-        return {"status": status, **given}
+                merged.fault("grace_until", f"grace cannot end before {began}")
+        dates = {"overdue_since": since, "due_at": since if on_terms or began == "due_at" else None}
+        return {"status": status, **given, **dates}
 
     def _check_not_past(self, merged: MergedRows, fields: dict[str, Any]) -> None:
         status, next_billing, since = fields["status"], fields["next_billing"], fields["overdue_since"]
         if self.allow_past or not next_billing or next_billing > self.now or self.imported(fields["subscription"]):
             return
-        if status in ("trialing", "active"):
+        if status in ("trialing", "active") or (status == "grace" and fields["due_at"]):  # Terms keep billing.
             past = f"{rfc3339(next_billing)} is already past: correct it, or pass --allow-past to bill it at once"
             merged.fault("trial_end" if status == "trialing" and "trial_end" in merged.lines else "next_billing", past)
         elif status in ("grace", "suspended") and since and next_billing <= since:

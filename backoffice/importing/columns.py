@@ -46,6 +46,7 @@ HEADER = (
         "pending_charges",
     ),
     *(*CYCLE_PRICES, *(f"next_{column}" for column in CYCLE_PRICES), "own_prices"),
+    *("net_days", "po_number", "dunning", "due_at"),
 )
 """Every column, in the order that `export subscriptions` writes them."""
 REQUIRED = ("subscription", "account", "email", "product", "seats", "cycle", "next_billing", "token")
@@ -85,11 +86,11 @@ COLUMNS = Columns(
     unless={"product": "plan", "seats": "plan", "next_billing": "trial_end"},
     vague={"discount": ("discount_percent", "discount_amount")},
 )
-DATE_COLUMNS = ("next_billing", "anchor", "overdue_since", "grace_until", "trial_start", "trial_end")
+DATE_COLUMNS = ("next_billing", "anchor", "overdue_since", "grace_until", "due_at", "trial_start", "trial_end")
 PRICE_COLUMNS = tuple(column for column in HEADER if column.endswith("price"))
 SUM_COLUMNS = ("proration", "amount_due", "discount_amount", "pending_charges")
 NUMBER_COLUMNS = (
-    *("seats", "next_seats", "credits", "credit_balance", "discount_percent", "discount_periods"),
+    *("seats", "next_seats", "credits", "credit_balance", "discount_percent", "discount_periods", "net_days"),
     *(*PRICE_COLUMNS, *SUM_COLUMNS),
 )
 
@@ -111,7 +112,7 @@ _NOT_LIVE = {"cancelled", "canceled", "expired", "permanentlysuspended"}
 _NOTHING = {"NULL", "\\N", "N/A", "n/a", "-", "–", "—"}
 _NOTHING_UNLESS_A_NAME = {"null", "none", "nan", "nat", "na", "nil"}
 _FURNITURE = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?|```\w*", re.IGNORECASE)
-_NAMES = {"subscription", "account", "product", "name", "city", "state", "country", "own_prices"}
+_NAMES = {"subscription", "account", "product", "name", "city", "state", "country", "own_prices", "dunning"}
 
 
 def cycle_priced_in(column: str, cycle: fields.Cycle) -> fields.Cycle:
@@ -138,7 +139,7 @@ def is_totals_or_fence(cells: Mapping[str, Cell]) -> bool:
 def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str, Callable[[Cell], Any]]:
     """For each column, what turns a cell into its value or raises a ValueError."""
     checked_instant, checked_amount, checked_month = map(_checker, (fields.Instant, fields.Amount, fields.Month))
-    checked_percent = _checker(fields.Percent)
+    checked_percent, checked_days = _checker(fields.Percent), _checker(fields.NetDays)
 
     def instant(cell: Cell) -> datetime:
         return checked_instant(dates.read(cell))  # type: ignore[no-any-return]
@@ -164,6 +165,10 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
             raise ValueError(f"expected a number from 0 to {most:,}")
         return number
 
+    def net_days(cell: Cell) -> int:
+        days = re.sub(r"(?i)^net[ -]*|\s*days?$", "", cell) if isinstance(cell, str) else cell
+        return checked_days(numbers.read_whole(days))  # type: ignore[no-any-return]
+
     texts = ("name", "street", "city", "state", "postal_code", "buyer_details", "tax_certificate", "method_label")
     an_id, a_text, a_token = _text_as(fields.Id), _text_as(fields.Text), _text_as(fields.Token)
     return {
@@ -181,6 +186,9 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         **dict.fromkeys(PRICE_COLUMNS, price),
         "own_prices": lambda cell: () if plain(read_text(cell)) == "none" else _cycles(cell),
         "coupon": an_id,
+        "net_days": net_days,
+        "po_number": a_text,
+        "dunning": lambda cell: _dunning_policy(an_id(cell), policy),
         **dict.fromkeys(("discount_percent", "period_discount"), percent),
         "discount_periods": lambda cell: count(cell, fields.MAX_PERIODS),
         "discount_plans": lambda cell: tuple(_spelled(an_id(each), policy.plans) for each in read_list(cell)),
@@ -226,6 +234,12 @@ def _listed(name: str, known: Iterable[str], look_up: Callable[[str, Policy], ob
         look_up(name := _spelled(name, known), policy)
     except Refused as refusal:
         raise ValueError(as_clause(refusal)) from None
+    return name
+
+
+def _dunning_policy(name: str, policy: Policy) -> str:
+    if (name := _spelled(name, known := policy.dunning.policies)) not in known:
+        raise ValueError(f"there is no such dunning policy; billing.toml has {', '.join(list(known)[:10]) or 'none'}")
     return name
 
 

@@ -15,6 +15,7 @@ from backoffice.importing.values import ImportedSubscription
 from backoffice.importing.writing import clock_time, fingerprint, fingerprints_of
 from billing.accounts.contacts import find_contact
 from billing.accounts.methods import MAX_METHODS, gateway_for
+from billing.accounts.profile import TERMS
 from billing.invoices.issuing import invoice_facts
 from billing.resources import Resources
 from billing.subscriptions.subscribe import MAX_SUBSCRIPTIONS
@@ -96,9 +97,7 @@ def _differences_from(tx: Transaction, account: Account, row: ImportedSubscripti
         yield "currency", f"account {account.id} is billed in {account.currency}, and this row in {row.currency}"
     if find_contact(tx, account.id, row.email) is None:
         yield "email", f"account {account.id} exists and has no such contact: add it with set_contact"
-    given = {
-        name: getattr(row, name) for name in ("name", "buyer_details", "tax_certificate", "credits", "credit_balance")
-    }
+    given = {name: getattr(row, name) for name in ("name", "buyer_details", "credits", "credit_balance", *TERMS)}
     known = dict(account) | dict(account.address or {}) | {"credits": account.sms_credits}
     known["credit_balance"] = Money(account.balance, account.currency).amount
     for column, value in (given | dict(row.address or {})).items():

@@ -93,9 +93,10 @@ def pending_lines_of(row: ImportedSubscription, policy: Policy) -> list[Line]:
     return lines
 
 
-def dunning_of_row(row: ImportedSubscription, policy: Policy, now: datetime) -> Dunning:
-    """Rounds whose time has passed were the old system's, and so were the notices that the status shows."""
-    dunning = Dunning.begin(row.overdue_since or now, policy.dunning).but(last_round_at=now, holds_counted_to=now)
+def dunning_of_row(row: ImportedSubscription, policy: Policy, now: datetime, *, named: str | None) -> Dunning:
+    """Past rounds and reminders were the old system's, and so were the notices that the status shows."""
+    deadlines = policy.dunning.terms if row.due_at else policy.dunning.named(named)
+    dunning = Dunning.begin(row.overdue_since or now, deadlines).joined_at(now)
     if row.grace_until:
         dunning = dunning.extended(row.grace_until - dunning.suspends_at, now)
     if row.status == "suspended":

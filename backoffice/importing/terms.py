@@ -29,7 +29,7 @@ def status_of(merged: MergedRows, now: datetime) -> str | None:
     values = merged.values
     end, billing = values.get("trial_end"), values.get("next_billing")
     implied = "trialing" if "trial_end" in values and billing in (None, end) else "active"
-    status: str | None = values.get("status", "grace" if "overdue_since" in values else implied)
+    status: str | None = values.get("status", "grace" if values.keys() & {"overdue_since", "due_at"} else implied)
     if status == "trialing":
         if "trial_end" in values or "next_billing" in values:
             end, billing = values.setdefault("trial_end", billing), values.setdefault("next_billing", end)

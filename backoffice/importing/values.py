@@ -12,6 +12,7 @@ from duebook.fields import (
     Id,
     Instant,
     Method,
+    NetDays,
     Percent,
     Periods,
     SeatCount,
@@ -63,6 +64,9 @@ class ImportedSubscription(Fields):
     credit_balance: SignedAmount | None = None
     """The account's money. Below zero, its next invoice collects it."""
     had_trial: bool | None = None
+    net_days: NetDays | None = None
+    po_number: Text | None = None
+    dunning: Id | None = None
     method: Method | None = None
     """Where the file gives it no id, the id comes from its token, so a second run gives the same one."""
     cycle: Cycle
@@ -86,6 +90,8 @@ class ImportedSubscription(Fields):
     """What reduced the current period, if that is not `discount`."""
     overdue_since: Instant | None = None
     """Always there when overdue."""
+    due_at: Instant | None = None
+    """When overdue on payment terms, the same as `overdue_since`."""
     amount_due: Amount | None = None
     """Above zero, and only when overdue. The file may leave it out even then."""
     grace_until: Instant | None = None

@@ -57,7 +57,7 @@ BATCH = 50
 Kind = Literal["subscription", "account"]
 _OF_ACCOUNT = (
     *("email", "name", "currency", "address", "buyer_details", "tax_certificate", "credits"),
-    *("credit_balance", "had_trial"),
+    *("credit_balance", "had_trial", "net_days", "po_number", "dunning"),
 )
 
 
@@ -176,7 +176,8 @@ def _set_first_wakeups(tx: Transaction, rows: list[ImportedSubscription], *, hol
 
 
 def _open_account(tx: Transaction, row: ImportedSubscription) -> None:
-    details = {name: getattr(row, name) for name in ("account", "email", "name", "currency", "address")}
+    given = ("account", "email", "name", "currency", "address", "net_days", "po_number", "dunning")
+    details = {name: getattr(row, name) for name in given}
     account = create_account(tx, OpenAccount(**details, clock=None if tx.resources.rehearsal else tx.clock))
     account.has_purchased = True
     if row.buyer_details or row.tax_certificate:
@@ -196,14 +197,21 @@ def _take_up_dunning(tx: Transaction, account: Account, subscription: Subscripti
         # The old system's sum already holds its tax.
         line = Line.carried_debt("Unpaid balance, carried over", Money.parse(row.amount_due, row.currency))
         dated = line.but(period_start=schedule.period.start, period_end=schedule.period.end)
-        owed = total_invoice([dated], facts.without_tax(), schedule.period)
+        # Billing goes on while an invoice on terms is open, so that may be for any earlier period.
+        untaxed = facts.without_tax()
+        owed = total_invoice([line], untaxed) if row.due_at else total_invoice([dated], untaxed, schedule.period)
     else:
         owed = period_invoice(schedule, (), facts)
     content = draft(tx, "renewal", account, owed, subscription)
+    content = content.but(due_at=row.due_at, net_days=content.net_days if row.due_at else None)
     debt = Debt.renewal(subscription.id, schedule.period.start)
     invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
-    invoice.failed_at, invoice.dunned = row.overdue_since, True
-    set_deadlines(tx, subscription, dunning_of_row(row, tx.policy, tx.now))
+    invoice.dunned = True
+    if row.due_at:
+        invoice.collection = "past_due"
+    else:
+        invoice.failed_at = row.overdue_since
+    set_deadlines(tx, subscription, dunning_of_row(row, tx.policy, tx.now, named=account.dunning))
 
 
 def fingerprint(kind: Kind, row: ImportedSubscription) -> str:
