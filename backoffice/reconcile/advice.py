@@ -3,6 +3,7 @@
 from typing import NamedTuple, assert_never
 
 from duebook.money import Money
+from models.invoices import Invoice
 from models.restores import RecoveredTransfer
 from rules.debts import Debt, DebtKind
 
@@ -29,7 +30,34 @@ def send_again(problem: str, *, usage: bool = False) -> Advice:
     return Advice(f"{problem} The account is held: send its {lost}, adopt again, then release it.", holds_account=True)
 
 
-def other_sum(found: RecoveredTransfer, due: Money, *, usage: bool) -> Advice:
+_AFTER_RELEASE = (
+    "release the account, and enter lost part payments and credits on the invoices that are then issued. "
+    "Adopt once more only if `reconcile` still lists this."
+)
+EARLIER_ON_TERMS = Advice(
+    "What it paid for does not follow from the books, as when an earlier invoice on terms was open or paid by "
+    "transfer. The account is held: send its lost commands and usage events, and adopt again. If that does not "
+    f"take it in, {_AFTER_RELEASE}",
+    holds_account=True,
+)
+
+
+def paid_the_rest(invoice: Invoice) -> Advice:
+    owed = f"{invoice.number} has {invoice.amount_due.with_code} due in the books"
+    return send_again(f"{owed}, so a part payment or a credit is lost.")
+
+
+def other_sum(found: RecoveredTransfer, due: Money, *, usage: bool, on_terms: bool) -> Advice:
+    advice = _other_sum(found, due, usage=usage)
+    if due.minor < found.minor:
+        return advice._replace(text=f"{advice.text} A lost `adjust_balance` has the same effect.")
+    more = "A lost `adjust_balance`, or a credit or overpayment that went to the balance, has the same effect."
+    if on_terms:
+        more += f" If it paid what a part payment or a credit had left, {_AFTER_RELEASE}"
+    return advice._replace(text=f"{advice.text} {more}")
+
+
+def _other_sum(found: RecoveredTransfer, due: Money, *, usage: bool) -> Advice:
     bill, change = f"The books would bill {due.with_code}", "a change of plan, seats, price, discount or tax"
     if not usage:
         return send_again(f"{bill}, so {change} is lost.")
@@ -64,14 +92,22 @@ def lost_command(found: RecoveredTransfer) -> Advice | None:
         case DebtKind.SERVICE:
             text = "The service is not in the books. Complete it again with its old id: this money will pay it."
         case DebtKind.REISSUE:
-            text = (
-                "The reissued invoice that it paid is not in the books. Reissue the first one again, and adopt again."
-            )
+            return _lost_reissue(debt.key if debt else "")
         case DebtKind.RENEWAL | DebtKind.USAGE | DebtKind.CLOSING | DebtKind.CONSOLIDATED | None:
             return None
         case _:
             assert_never(kind)
     return Advice(text)
+
+
+def _lost_reissue(first: str) -> Advice:
+    """The account is held because the first invoice may still be open in the books, and would be collected."""
+    advice = send_again(f"It is for the invoice that replaced {first}, and that `reissue_invoice` is lost.")
+    gone = (
+        f"If {first} is lost too, mark this `--settled`, and before the release give the account a payment's sum with "
+        "`adjust_balance`: that pays the invoice when it is issued again."
+    )
+    return advice._replace(text=f"{advice.text} {gone}")
 
 
 def not_in_books(found: RecoveredTransfer) -> Advice:

@@ -12,6 +12,7 @@ from duebook.errors import BadInput
 from models.accounts import Account
 from models.columns import new_id
 from models.feed import Counter
+from models.invoices import Invoice
 from models.restores import RecoveredTransfer, Skipped
 from models.subscriptions import Subscription
 from models.timing import Hold
@@ -92,5 +93,10 @@ def _margin(tx: Transaction, name: str) -> int:
 
     if name == "credit_notes":
         return MARGIN + how_many(RecoveredTransfer, RecoveredTransfer.kind == "refund")
-    renewals = how_many(Subscription, col(Subscription.ended_at).is_(None))
+    live = col(Subscription.ended_at).is_(None)
+    # On terms, every month since the backup may have had an invoice that no gateway heard of.
+    on_terms = col(Subscription.account).in_(select(Account.id).where(col(Account.net_days).is_not(None)))
+    newest = tx.session.exec(select(func.max(Invoice.issued_at)).where(Invoice.issued_at <= real_now())).one()
+    months = (real_now() - newest).days // 28 if newest else 0
+    renewals = how_many(Subscription, live) + months * how_many(Subscription, live, on_terms)
     return MARGIN + how_many(RecoveredTransfer, RecoveredTransfer.kind == "charge") + renewals + how_many(Account)

@@ -1,14 +1,14 @@
 """Rebuilding the renewal, usage or closing invoice that a forgotten charge paid, and earlier ones with nothing due."""
 
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from heapq import heappop, heappush
 from typing import Self
 
 from sqlmodel import select
 
 from adapters.gateways.base import is_named
-from backoffice.reconcile.advice import Advice, ended_at_once, other_sum, send_again
+from backoffice.reconcile.advice import EARLIER_ON_TERMS, Advice, ended_at_once, other_sum, send_again
 from backoffice.reconcile.numbers import sequence_of
 from billing.invoices.issuing import invoice_facts
 from billing.payments.recovered_transfers import recovered_for
@@ -108,10 +108,10 @@ def end_period(tx: Transaction, account: Account, found: RecoveredTransfer) -> A
     if not ways:
         metered = any(each.metering and each.metering.priced_since for each in live)
         problem = "What it paid for is not in the books, or does not follow from them."
-        return ended_at_once(found) or send_again(problem, usage=metered)
+        return ended_at_once(found) or (EARLIER_ON_TERMS if account.net_days else send_again(problem, usage=metered))
     if not (ends := next((ends for ends, due in ways if due == found.amount), None)):
         ends, due = ways[0]
-        return other_sum(found, due, usage=ends[-1].metering is not None)
+        return other_sum(found, due, usage=ends[-1].metering is not None, on_terms=bool(account.net_days))
     for end in ends[:-1]:
         _pass(tx, end)
     invoice, number = _issue(tx, ends[-1], due=found.amount), found.invoices[0]
@@ -180,7 +180,9 @@ def _issue(tx: Transaction, end: _Ending, *, due: Money) -> Invoice:
 
 def _backdate(tx: Transaction, invoice: Invoice, at: datetime, *, paid_at: datetime) -> None:
     """Its entry in the balance moves with it, so that each month still closes."""
-    invoice.issued_at = invoice.due_at = at
+    invoice.issued_at, invoice.due_at = at, at + timedelta(days=invoice.content.net_days or 0)
+    if invoice.content.net_days:
+        invoice.content = invoice.content.but(due_at=invoice.due_at)
     entries = select(BalanceEntry).where(
         BalanceEntry.account == invoice.account, BalanceEntry.invoice == invoice.serial
     )

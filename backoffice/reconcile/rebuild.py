@@ -4,7 +4,7 @@ from sqlalchemy import update
 from sqlmodel import col, func, select
 
 from adapters.gateways.base import is_named
-from backoffice.reconcile.advice import LOST_INVOICES, Advice, lost_command, not_in_books, send_again
+from backoffice.reconcile.advice import LOST_INVOICES, Advice, lost_command, not_in_books, paid_the_rest, send_again
 from backoffice.reconcile.periods import end_period
 from billing.accounts.holds import hold_account
 from billing.fees.charging import open_monthly_round
@@ -21,9 +21,10 @@ from models.fees import Collection, OwedFees
 from models.invoices import Invoice, invoice_for, invoice_numbered, invoices_paid_by, last_payment, open_invoices
 from models.outbox import Notice
 from models.payments import Attempt, Round, rounds_paid_by
+from models.reissues import current_invoice
 from models.restores import RecoveredTransfer
 from rules.calendar import month_of
-from rules.debts import Debt
+from rules.debts import Debt, DebtKind
 
 ADOPT = "adopt"
 
@@ -72,11 +73,15 @@ def _invoice_of(tx: Transaction, found: RecoveredTransfer) -> Invoice | None:
 
 def _reopen_charge(tx: Transaction, account: Account, found: RecoveredTransfer) -> Advice | None:
     """Gives what a person has to do, if anything."""
+    invoice = _invoice_of(tx, found)
+    invoice = invoice and current_invoice(tx.session, invoice)  # Its reissue may have been sent again already.
+    if invoice and invoice.status == "open" and invoice.due > found.minor:
+        return paid_the_rest(invoice)
     for round_ in rounds_paid_by(tx.session, account.id):
         if not round_.is_refund and is_named(found.debt, round_.debt):
             _resume(tx, round_)
             return None
-    if invoice := _invoice_of(tx, found):
+    if invoice:
         if invoice.status != "open":
             return Advice(f"{invoice.number} is {invoice.status} without it. Refund it at the gateway.")
         return _collect(tx, account, found, [invoice])
@@ -137,7 +142,8 @@ def _collect(tx: Transaction, payer: Account, found: RecoveredTransfer, invoices
     for invoice in invoices:
         tx.touch(tx.account(invoice.payer))
         invoice.payer = payer.id
-    collect(tx, invoices).debt = str(found.debt)
+    # Only `pay_invoice` collects a purchase that was made on terms.
+    collect(tx, invoices, payer=payer.id if invoices[0].kind == "purchase" else None).debt = str(found.debt)
     return None
 
 
@@ -151,6 +157,8 @@ def _reopen_refund(tx: Transaction, found: RecoveredTransfer) -> Advice | None:
         if (round_.refund_of, round_.amount) == (charge.id, found.amount) and is_named(found.debt, round_.debt):
             _resume(tx, round_)
             return None
+    if invoice is None and (debt := Debt.parse(found.debt)) and debt.kind is DebtKind.REISSUE:
+        return lost_command(found)
     if invoice is None or last_payment(tx.session, invoice) != charge.id or found.amount > invoice.refundable_to_method:
         return Advice("It fits no invoice that is left to refund.")
     start_refund(tx, invoice, found.amount)
