@@ -248,7 +248,9 @@ _FAILED = col(Invoice.failed_at).is_not(None)
 _paid = aliased(Attempt)
 # A gateway pays all that is left, so it came last, even if a part payment was entered again after a restore.
 _last = func.coalesce(func.max(case((col(_paid.gateway) != OFFLINE, _paid.id))), func.max(_paid.id))
-_payments: SelectOfScalar[str | None] = select(_last).select_from(Allocation).join(_paid, col(_paid.id) == Allocation.attempt)
+_payments: SelectOfScalar[str | None] = (
+    select(_last).select_from(Allocation).join(_paid, col(_paid.id) == Allocation.attempt)
+)
 LAST_PAYMENT = _payments.where(Allocation.invoice == Invoice.serial).correlate(Invoice).scalar_subquery()
 """In a query of invoices, the id of the charge that refunds and reversals are made against."""
 

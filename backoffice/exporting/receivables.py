@@ -13,7 +13,9 @@ from models.invoices import LAST_PAYMENT, Allocation, CreditNote, Invoice, Rever
 from models.payments import Attempt
 
 _later = aliased(Invoice)
-_replaced: Any = select(col(Invoice.serial).label("earlier"), col(Invoice.replaced_by).label("later"), Invoice.issued_at)
+_replaced: Any = select(
+    col(Invoice.serial).label("earlier"), col(Invoice.replaced_by).label("later"), Invoice.issued_at
+)
 _direct = _replaced.where(col(Invoice.replaced_by).is_not(None)).cte("lineage", recursive=True)
 _onward = select(_direct.c.earlier, _later.replaced_by, _direct.c.issued_at).where(_later.serial == _direct.c.later)
 LINEAGE = _direct.union(_onward.where(col(_later.replaced_by).is_not(None)))
