@@ -103,3 +103,21 @@ async def test_a_whole_credit_does_not_forgive_what_the_invoice_collected_for_ea
     await story.do("credit_invoice", invoice="INV-000002", **WHY)
     assert story.saw("invoice.paid", "invoice")[-1] == ("2027-05-01", "INV-000002")
     assert balance(story) == "-0.20"
+
+
+async def test_late_money_for_a_cancelled_renewal_is_kept_if_it_was_only_for_earlier_invoices(story):
+    await story.subscribe(on="2027-05-01")
+    for job in "ab":
+        await story.do("complete_service", id=job, service="visit")
+    for invoice in ("INV-000002", "INV-000003"):
+        await story.do("record_payment", invoice=invoice, amount="24.70", **WHY)
+    story.steer("declined")
+    await story.at("2027-06-01")
+    await story.do("credit_invoice", invoice="INV-000004", **WHY)
+    story.steer("pending")
+    await story.at("2027-06-02")
+    await story.do("cancel")
+    story.steer("ok")
+    await story.at("2027-06-03")
+    assert story.saw("invoice.paid", "invoice")[-1] == ("2027-06-02T00:01", "INV-000004")
+    assert (story.captured[-1][1:], story.refunded, balance(story)) == (("visa", "0.60"), [], "0.00")
