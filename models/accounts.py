@@ -9,6 +9,7 @@ from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.fields import Address
 from models.columns import account_id, big, currency_code, index_where, instant, stored, word
+from rules.tax import Taxpayer
 
 SANDBOX = "sandbox"
 """The gateway of a method that moves no real money."""
@@ -28,6 +29,7 @@ class Account(SQLModel, table=True):
     name: str | None = None
     address: Address | None = stored(Address, None)
     buyer_details: str | None = None
+    tax_id: str | None = None
     tax_certificate: str | None = None
     net_days: int | None = None
     """With payment terms, its subscriptions and purchases are invoiced, and not charged."""
@@ -52,6 +54,10 @@ class Account(SQLModel, table=True):
     """Why a person should look, until `release` clears it."""
     opened_at: datetime = instant()
     deleted_at: datetime | None = instant(None)
+
+    @property
+    def taxpayer(self) -> Taxpayer:
+        return Taxpayer(self.address, self.tax_id, self.tax_certificate)
 
     @property
     def can_pay(self) -> bool:

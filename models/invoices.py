@@ -22,7 +22,7 @@ _SUMMED_MONTHLY = ("payer", "consolidated", "batch", "pay_at", "account", "seria
 """Every column that the sum of a monthly charge reads, so that it is added up in the index alone."""
 
 
-CreditCause = Literal["refund", "credit", "reissue"]
+CreditCause = Literal["refund", "credit", "reissue", "void"]
 
 
 class Numbered:
@@ -308,6 +308,12 @@ def has_failed_payment(session: Session, payer: str) -> bool:
 
 def owed_on(session: Session, account: str, subscription: str) -> int:
     return int(session.scalar(_OWED, {"payer": account, "subscription": subscription}) or 0)
+
+
+def credit_notes_of(session: Session, invoice: Invoice) -> Sequence[CreditNote]:
+    return session.exec(
+        select(CreditNote).where(CreditNote.invoice == invoice.serial).order_by(CreditNote.serial)
+    ).all()
 
 
 def last_paid_renewal(session: Session, account: str, subscription_serial: str) -> Invoice | None:

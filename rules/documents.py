@@ -68,9 +68,12 @@ class Tax(Value):
     """Whose rate it is: `US-TX` or `DE`."""
     exemption: str | None = None
     """The buyer's certificate."""
+    name: str | None = None
+    reverse_charge: bool = Field(False, exclude_if=lambda reverse: not reverse)
+    """The buyer, whose country is `place`, accounts for the tax."""
 
     def charged(self, amount: Money) -> "ChargedTax":
-        return ChargedTax(rate=self.rate, place=self.place, exemption=self.exemption, amount=amount)
+        return ChargedTax.model_validate(dict(self) | {"amount": amount})
 
 
 class ChargedTax(Tax):
@@ -84,6 +87,7 @@ class Seller(Value):
     address: str
     email: str
     tax_id: str | None = None
+    country: str | None = None
     bank_details: str | None = None
 
 
@@ -96,6 +100,7 @@ class Buyer(Value):
     postal_code: str | None = None
     country: str | None = None
     details: str | None = None
+    tax_id: str | None = None
     po_number: str | None = None
 
 
@@ -106,6 +111,8 @@ class PricedLines(Value):
     lines: tuple[Line, ...]
     taxes: tuple[ChargedTax, ...] = Field(min_length=1, exclude_if=lambda taxes: len(taxes) == 1)
     """Where no tax applies, there is one with a rate of zero. A single tax is stored as `tax` and `tax_amount`."""
+    inclusive: bool = Field(False, exclude_if=lambda inclusive: not inclusive)
+    """The lines include the taxes."""
     period_start: datetime | None = None
     period_end: datetime | None = None
     from_balance: Money | None = Field(None, exclude_if=lambda paid: not paid)
@@ -125,7 +132,10 @@ class PricedLines(Value):
     def tax(self) -> Tax:
         """All the taxes as one rate."""
         first, *others = self.taxes
-        return Tax(rate=sum((tax.rate for tax in others), first.rate), place=first.place, exemption=first.exemption)
+        rate, name = sum((tax.rate for tax in others), first.rate), None if others else first.name
+        return Tax(
+            rate=rate, name=name, place=first.place, exemption=first.exemption, reverse_charge=first.reverse_charge
+        )
 
     @computed_field  # type: ignore[prop-decorator]
     @property
@@ -138,7 +148,12 @@ class PricedLines(Value):
 
     @property
     def total(self) -> Money:
-        return self.subtotal + self.tax_amount
+        return self.subtotal if self.inclusive else self.subtotal + self.tax_amount
+
+    @property
+    def net(self) -> Money:
+        """The total without its taxes."""
+        return self.total - self.tax_amount
 
     @property
     def due(self) -> Money:

@@ -30,11 +30,13 @@ class ForecastFacts(LifecycleFacts):
     @property
     def next_renewal(self) -> Renewal:
         owed = self._at_period_end().uninvoiced.through(self.schedule.period.end)
-        return renewal(self.schedule, owed.lines, self.invoicing)
+        return renewal(self.schedule, owed.lines, self.invoicing.on(self.schedule.period.end))
 
     @property
     def closing_bill(self) -> PricedLines | None:
-        return closing(self.schedule, self._at_period_end().uninvoiced.lines, self.invoicing)
+        return closing(
+            self.schedule, self._at_period_end().uninvoiced.lines, self.invoicing.on(self.schedule.period.end)
+        )
 
     @property
     def period_end_bill(self) -> PricedLines | None:
@@ -44,7 +46,7 @@ class ForecastFacts(LifecycleFacts):
     def usage_bill(self) -> PricedLines | None:
         """The invoice at `month_end`, with the usage so far."""
         end = self.month_end
-        return usage_invoice(self.schedule, self.uninvoiced.through(end), self.invoicing) if end else None
+        return usage_invoice(self.schedule, self.uninvoiced.through(end), self.invoicing.on(end)) if end else None
 
     def closed_to(self, end: datetime) -> Self:
         metering = self.metering and self.metering.closed_to(end)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from datetime import datetime
+from fractions import Fraction
 from typing import Self
 
 from duebook.errors import Code, Refused
@@ -10,6 +12,7 @@ from rules.calendar import Period
 from rules.discounts import Discount
 from rules.documents import Line, PricedLines, Tax
 from rules.limits import NO_LIMITS, Limits
+from rules.tax import TaxTimeline
 
 LARGEST_TOTAL = 10**15
 """In a currency's smallest unit. Sums of many such invoices still fit the database's integers."""
@@ -24,9 +27,17 @@ class InvoiceFacts:
     limits: Limits
     minimum_charge: Money
     balance: Money
+    inclusive: bool = False
+    """Prices include the taxes."""
+    later_taxes: TaxTimeline = ()
+
+    def on(self, day_of_issue: datetime) -> Self:
+        """For an invoice that lies ahead."""
+        changed = [taxes for at, taxes in self.later_taxes if at <= day_of_issue]
+        return replace(self, taxes=changed[-1]) if changed else self
 
     def without_tax(self) -> Self:
-        return replace(self, taxes=(Tax(),))
+        return replace(self, taxes=(Tax(),), later_taxes=())
 
 
 def total_invoice(
@@ -43,10 +54,13 @@ def total_invoice(
     if discount and (off := discount.line(subtotal, facts.limits)):
         lines, subtotal = (*lines, off), subtotal + off.amount
 
-    # 3. The taxes. Each is on the sum of the lines, and is rounded by itself.
-    taxes = tuple(tax.charged(facts.limits.rounded(subtotal, tax.rate)) for tax in facts.taxes)
+    # 3. The taxes. Each is on the sum of the lines, or within it, and is rounded by itself.
+    gross = 1 + Fraction(sum(tax.rate for tax in facts.taxes) if facts.inclusive else 0)
+    taxes = tuple(tax.charged(facts.limits.rounded(subtotal, Fraction(tax.rate) / gross)) for tax in facts.taxes)
     start, end = (period.start, period.end) if period else (None, None)
-    bill = PricedLines(currency=facts.currency, lines=lines, taxes=taxes, period_start=start, period_end=end)
+    bill = PricedLines(
+        currency=facts.currency, lines=lines, taxes=taxes, inclusive=facts.inclusive, period_start=start, period_end=end
+    )
 
     # 4. The balance pays what it can, and also a rest that is too small to charge.
     paid = balance_share(bill.total, facts.balance, facts.minimum_charge, facts.limits)

@@ -21,3 +21,14 @@ def state_code(country: str, state: str) -> str:
     if place not in _MILITARY_POSTS and pycountry.subdivisions.get(code=place) is None:  # type: ignore[no-untyped-call]
         raise ValueError(f"expected the ISO 3166-2 code of a state of {country}, as TX is for Texas")
     return code
+
+
+def regions_around(country: str, state: str | None) -> list[str]:
+    """The state and each region that holds it, smallest first: `ES-TF`, then `ES-CN`."""
+    import pycountry
+
+    code, found = state and f"{country}-{state.upper().removeprefix(f'{country}-')}", []
+    while code and code not in found:
+        found.append(code)
+        code = getattr(pycountry.subdivisions.get(code=code), "parent_code", None)  # type: ignore[no-untyped-call]
+    return found

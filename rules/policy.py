@@ -16,8 +16,9 @@ from rules.catalog import Coupon, Meter, Plan, Product, name_faults
 from rules.cycles import CYCLES
 from rules.dunning_policy import DunningPolicies
 from rules.limits import Limits
-from rules.places import country_code, state_code
+from rules.places import country_code
 from rules.setting_types import Duration, Prices, Share, price_in
+from rules.tax_policy import TaxPolicy
 
 
 def _time_of_day(value: Any) -> time:
@@ -76,6 +77,8 @@ class SellerPolicy(Fields):
     """The sender of mails."""
     timezone: Annotated[str, AfterValidator(_zone)]
     """The time zone of auto pay."""
+    country: Annotated[str, AfterValidator(country_code)] | None = None
+    """Its ISO 3166 code. The reverse charge and e-invoices need it."""
     tax_id: Text | None = None
     """Shown on invoices."""
     bank_details: LongText | None = None
@@ -101,6 +104,8 @@ class Series(Fields):
 class Numbering(Fields):
     invoices: Series
     credit_notes: Series
+    void_with_credit_note: StrictBool = False
+    """Voiding an invoice also issues a credit note, as some countries require."""
 
     @model_validator(mode="after")
     def _apart(self) -> Self:
@@ -138,34 +143,6 @@ class Notices(Fields):
     """How long before the primary card expires each notice goes out."""
     usage_at: tuple[Annotated[int, BeforeValidator(_whole_percent)], ...] = Field(max_length=50)
     """The shares of a month's allowance at which `usage_alert` goes out. They may pass 100%."""
-
-
-class TaxRate(Fields):
-    country: Annotated[str, AfterValidator(country_code)]
-    state: str | None = None
-    rate: Share
-
-    @property
-    def place(self) -> str:
-        return f"{self.country}-{state_code(self.country, self.state)}" if self.state else self.country
-
-    @model_validator(mode="after")
-    def _real_state(self) -> Self:
-        if self.state:
-            state_code(self.country, self.state)
-        return self
-
-
-class TaxPolicy(Fields):
-    rates: tuple[TaxRate, ...]
-    """Each like { country = "US", state = "TX", rate = "8.25%" }; the state may be left out."""
-
-    @model_validator(mode="after")
-    def _one_rate_a_place(self) -> Self:
-        places = [rate.place for rate in self.rates]
-        if twice := next((place for place in places if places.count(place) > 1), None):
-            raise ValueError(f"expected one rate for {twice}")
-        return self
 
 
 class Credits(Fields):
@@ -259,6 +236,12 @@ class Policy(Fields):
         if isinstance(tables, dict) and (fault := next(name_faults(tables), None)):
             raise ValueError(fault)
         return policy
+
+    @model_validator(mode="after")
+    def _seller_is_known(self) -> Self:
+        if self.tax.reverse_charge and not (self.seller.country and self.seller.tax_id):
+            raise ValueError("tax.reverse_charge needs seller.country and seller.tax_id")
+        return self
 
     @property
     def has_sms(self) -> bool:

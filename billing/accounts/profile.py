@@ -17,8 +17,9 @@ from models.payments import rounds_paid_by
 from models.subscriptions import live_subscriptions
 from models.timing import Clock
 from rules.tax import checked_address
+from rules.tax_ids import checked_tax_id
 
-TERMS = ("net_days", "po_number", "dunning", "tax_certificate")
+TERMS = ("net_days", "po_number", "dunning", "tax_id", "tax_certificate")
 """What `subscribe` may give a new account, besides its name and address."""
 _PLAIN_FIELDS = ("name", "address", "buyer_details", "auto_pay", "consolidate", "managed_by", *TERMS)
 
@@ -55,6 +56,7 @@ def create_account(tx: Transaction, command: OpenAccount | Subscribe) -> Account
         opened_at=tx.now,
         **command.model_dump(include=set(TERMS)),
     )
+    _check_tax_id(account)
     tx.accounts[account.id] = tx.add(account)
     tx.session.flush()  # The new row is the lock: a second opener waits here, fails, and is tried again.
     about = {"currency": account.currency, "clock": command.clock, "net_days": account.net_days}
@@ -72,18 +74,25 @@ def update_account(tx: Transaction, command: UpdateAccount) -> None:
         _check_manager(tx, account, named_account(tx, command.managed_by))
     _check_policy(tx, command.dunning)
     asked |= dict.fromkeys(command.clear)
-    changes = {name: new for name, new in asked.items() if getattr(account, name) != new}
-    if not changes:
+    before = {name: getattr(account, name) for name in asked}
+    account.sqlmodel_update(asked)
+    if asked.keys() & {"address", "tax_id"}:
+        _check_tax_id(account)
+    if not (changes := {name: old for name, old in before.items() if getattr(account, name) != old}):
         return
-    account.sqlmodel_update(changes)
     tx.emit(EventType.ACCOUNT_UPDATED, account.id, fields=list(changes))
     if changes.keys() & {"auto_pay", "consolidate", "managed_by"}:
         replan(tx, account)
     if "net_days" in changes:
         touch_trials(tx, account)
-    if changes.keys() & {"address", "tax_certificate"}:
+    if changes.keys() & {"address", "tax_id", "tax_certificate"}:
         for subscription in live_subscriptions(tx.session, account.id):
             tx.touch(subscription)  # Its forecast includes tax.
+
+
+def _check_tax_id(account: Account) -> None:
+    if account.tax_id:
+        account.tax_id = checked_tax_id(account.tax_id, account.address.country if account.address else None)
 
 
 def _check_policy(tx: Transaction, name: str | None) -> None:

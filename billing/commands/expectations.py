@@ -49,7 +49,7 @@ def values_of(
 
 def _of_account(tx: Transaction, account: Account, name: str) -> str:
     match name.split(":", 1):
-        case ["name" | "buyer_details" | "po_number" | "net_days"]:
+        case ["name" | "buyer_details" | "tax_id" | "po_number" | "net_days"]:
             return str(getattr(account, name) or "")
         case [_] if name in ADDRESS:
             return getattr(account.address or Address(), name.removeprefix("address.")) or ""

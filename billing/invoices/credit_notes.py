@@ -1,12 +1,14 @@
 """Issuing credit notes."""
 
+from collections.abc import Iterator
+
 from billing.invoices.issuing import seller_of
 from billing.transaction import Transaction
 from duebook.events import EventType
 from duebook.money import Money
 from models.columns import new_id
-from models.invoices import CreditCause, CreditNote, Invoice
-from rules.documents import InvoiceContent, Line, PricedLines
+from models.invoices import CreditCause, CreditNote, Invoice, credit_notes_of
+from rules.documents import ChargedTax, InvoiceContent, Line, PricedLines
 from rules.tax import tax_refunded
 
 
@@ -46,15 +48,22 @@ def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money, cause: C
 
 def _credited_bill(tx: Transaction, invoice: Invoice, amount: Money, cause: CreditCause) -> PricedLines:
     original = invoice.content.bill
-    if cause == "reissue":
+    if cause != "refund" and amount == invoice.amount:
         return original.but(from_balance=None, carried=None, settled_before=None)
-    so_far, given = (
-        Money(invoice.refunded + invoice.credited, invoice.currency),
-        Money(invoice.refunded_tax, invoice.currency),
-    )
-    share = tax_refunded(so_far, total=invoice.amount, tax=original.tax_amount, limits=tx.policy.limits)
-    # Earlier notes may have been rounded to another step.
-    tax = min(max(share, given) - given, amount)
-    net, words = amount - tax, "Refund of" if cause == "refund" else "Credit on"
+    taxes = tuple(_taxes_given_back(tx, invoice, amount))
+    net = amount - Money.total((tax.amount for tax in taxes), invoice.currency)
+    words = "Refund of" if cause == "refund" else "Credit on"
     line = Line(kind="refund", description=f"{words} {invoice.number}", quantity=1, unit_price=net, amount=net)
-    return PricedLines(currency=invoice.currency, lines=(line,), taxes=(original.tax.charged(tax),))
+    return PricedLines(currency=invoice.currency, lines=(line,), taxes=taxes)
+
+
+def _taxes_given_back(tx: Transaction, invoice: Invoice, amount: Money) -> Iterator[ChargedTax]:
+    """Each tax's share of all that is credited so far, less what earlier notes gave."""
+    so_far, left = Money(invoice.refunded + invoice.credited, invoice.currency), amount
+    earlier = [note.content.bill.taxes for note in credit_notes_of(tx.session, invoice)]
+    for position, tax in enumerate(invoice.content.bill.taxes):
+        given = Money.total((taxes[position].amount for taxes in earlier), invoice.currency)
+        share = tax_refunded(so_far, total=invoice.amount, tax=tax.amount, limits=tx.policy.limits)
+        back = min(max(share, given) - given, left)  # Earlier notes may have been rounded to another step.
+        left -= back
+        yield tax.charged(back)

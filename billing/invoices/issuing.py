@@ -1,27 +1,30 @@
 """Issuing invoices. Their sums come from `rules/invoice_total.py`."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from billing.accounts.balance import move_balance
 from billing.transaction import Transaction
 from duebook.events import EventType
+from duebook.fields import as_percent
 from duebook.money import Money
 from models.accounts import Account
 from models.columns import new_id
 from models.invoices import Invoice
 from models.subscriptions import Subscription
 from rules.debts import Debt
-from rules.documents import Buyer, InvoiceContent, InvoiceKind, PricedLines, Seller
+from rules.documents import Buyer, ChargedTax, InvoiceContent, InvoiceKind, PricedLines, Seller
 from rules.invoice_total import InvoiceFacts
 from rules.policy import Policy
-from rules.tax import taxes_for
+from rules.tax import later_taxes, taxes_for
 
 
-def invoice_facts(tx: Transaction, account: Account) -> InvoiceFacts:
+def invoice_facts(tx: Transaction, account: Account, at: datetime | None = None) -> InvoiceFacts:
     """Gather what `total_invoice` needs. This is the only place where an account's taxes are looked up."""
     return InvoiceFacts(
         currency=account.currency,
-        taxes=taxes_for(account.address, account.tax_certificate, tx.policy.tax),
+        taxes=taxes_for(account.taxpayer, tx.policy, at or tx.now),
+        later_taxes=later_taxes(account.taxpayer, tx.policy, at or tx.now),
+        inclusive=account.currency in tx.policy.tax.inclusive,
         limits=tx.policy.limits,
         minimum_charge=tx.policy.minimum(account.currency),
         balance=Money(account.balance, account.currency),
@@ -41,7 +44,7 @@ def draft(
     return InvoiceContent(
         kind=kind,
         seller=seller_of(tx.policy) if net_days else seller_of(tx.policy).but(bank_details=None),
-        buyer=Buyer(account=account.id, **details, **dict(account.address or {})),
+        buyer=Buyer(account=account.id, tax_id=account.tax_id, **details, **dict(account.address or {})),
         bill=bill,
         subscription=subscription.id if subscription else None,
         net_days=net_days,
@@ -86,12 +89,19 @@ def issue(
         kind=invoice.kind,
         currency=bill.currency,
         lines=[dict(line) | {"currency": line.amount.currency} for line in bill.lines],
+        taxes=None if fees else [_named(tax) for tax in bill.taxes if tax.place and not tax.reverse_charge],
         period_start=bill.period_start,
         period_end=bill.period_end,
         due_at=content.due_at,
         replaces=content.replaces,
         **sums,
     )
+    if tx.policy.tax.rates and total and not (content.buyer.country or bill.tax.exemption):
+        tx.emit(EventType.INVOICE_UNTAXED, account, invoice.subscription, invoice=invoice)
     if invoice.from_balance and not content.replaces:
         move_balance(tx, tx.account(account), -invoice.from_balance, "invoice", invoice)
     return invoice
+
+
+def _named(tax: ChargedTax) -> dict[str, object]:
+    return {"name": tax.name or "Tax", "rate": as_percent(tax.rate), "amount": tax.amount, "place": tax.place}

@@ -1,12 +1,15 @@
 """Paying and voiding invoices. Each payment is recorded as an allocation, which lowers the amount due."""
 
 from billing.accounts.balance import move_balance
+from billing.invoices.credit_notes import issue_credit_note
+from billing.notices.notify import notify
 from billing.transaction import InvariantViolation, Transaction
 from duebook.events import EventType
 from models.invoices import Allocation, Invoice
 from models.payments import OFFLINE, Attempt, Claim
 from models.subscriptions import Subscription
 from rules.invoice_total import uncollectable
+from rules.notices import Facts
 
 
 def allocate(tx: Transaction, invoice: Invoice, attempt: Attempt, minor: int) -> None:
@@ -37,9 +40,13 @@ def carry_small_rest(tx: Transaction, invoice: Invoice) -> None:
 
 def mark_void(tx: Transaction, invoice: Invoice, reason: str) -> None:
     close(tx, invoice)
+    uncredited = invoice.creditable
     invoice.status, invoice.void_reason = "void", reason
     tx.emit(EventType.INVOICE_VOIDED, invoice.account, invoice.subscription, invoice=invoice, reason=reason)
     move_balance(tx, tx.account(invoice.account), invoice.from_balance + invoice.paid, "void", invoice)
+    if uncredited and tx.policy.numbering.void_with_credit_note:
+        note = issue_credit_note(tx, invoice, uncredited, "void")
+        notify(tx, "credit_note", invoice.account, Facts(amount=uncredited), invoices=[invoice], credit_note=note)
 
 
 def close(tx: Transaction, invoice: Invoice) -> None:

@@ -28,6 +28,7 @@ from rules.orders import PendingPurchase
 from rules.phases import Phase
 from rules.pricing import listed_plan
 from rules.renewal import period_invoice
+from rules.tax_ids import compact_tax_id
 
 MAX_SUBSCRIPTIONS = 10_000
 
@@ -89,6 +90,8 @@ def _account_for(tx: Transaction, command: Subscribe) -> Account:
     if command.clock not in (None, account.clock):
         raise Refused(Code.INVALID, f"clock: account {account.id} does not live on that test clock.")
     terms = {name: given for name in TERMS if (given := getattr(command, name)) not in (None, getattr(account, name))}
+    if command.tax_id and compact_tax_id(command.tax_id) == account.tax_id:
+        terms.pop("tax_id", None)
     if not account.has_purchased:
         update_account(tx, UpdateAccount(account=account.id, name=command.name, address=command.address, **terms))
     elif terms:

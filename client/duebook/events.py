@@ -72,9 +72,14 @@ class EventType(OpenEnum):
     INVOICE_ISSUED = (
         "invoice.issued",
         "An invoice was issued.",
-        "invoice kind currency total tax due due_at replaces lines period_start period_end totals",
+        "invoice kind currency total tax taxes due due_at replaces lines period_start period_end totals",
     )
     INVOICE_SCHEDULED = "invoice.scheduled", "Auto pay was set or stopped for an invoice.", "invoice pay_at payer"
+    INVOICE_UNTAXED = (
+        "invoice.untaxed",
+        "Rates are configured, but the buyer has no country and pays no tax.",
+        "invoice",
+    )
     INVOICE_OVERDUE = "invoice.overdue", "An invoice on terms is unpaid at its due date.", "invoice due currency"
     INVOICE_KEPT_OPEN = "invoice.kept_open", "Dunning has ended, and its invoice is still owed.", "invoice"
     INVOICE_PAID = "invoice.paid", "An invoice was paid in full.", "invoice"

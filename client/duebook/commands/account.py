@@ -39,7 +39,7 @@ class OpenAccount(SetsTerms, ToAccount):
 
 
 Clearable = Literal[
-    "name", "address", "buyer_details", "tax_certificate", "managed_by", "net_days", "po_number", "dunning"
+    "name", "address", "buyer_details", "tax_id", "tax_certificate", "managed_by", "net_days", "po_number", "dunning"
 ]
 
 

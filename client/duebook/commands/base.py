@@ -103,6 +103,8 @@ class Purchase(ChangesPrimary):
 
 
 class SetsTerms(Command):
+    tax_id: Text | None = None
+    """The account's VAT or other tax id. In the EU and the UK it is checked against the address's country."""
     net_days: NetDays | None = None
     """The account pays by invoice, within so many days."""
     po_number: Text | None = None
