@@ -6,7 +6,9 @@
      1, 3 Try each method again.
      7    Try each method again. If none pays, suspend.
     11    Send the final warning.
-    14    Try each method for the last time. If none pays, suspend permanently.
+    14    Try each method for the last time. If none pays, suspend permanently, and void the invoice.
+
+A dunning policy may add reminders between those days, and keep the invoice open at the end.
 
 With payment terms the invoice is mailed and not charged. Days count from its due date, and billing goes on in grace.
 
