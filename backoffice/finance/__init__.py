@@ -1,0 +1,1 @@
+"""Reports on revenue and receivables, and the journal."""

@@ -1,0 +1,36 @@
+"""What the holder of an API key may do."""
+
+from typing import Literal
+
+from duebook.commands import Command, ExtendGrace, RecordSms, RecordUsage, Resend
+
+Role = Literal["app", "read", "support", "admin"]
+Permission = Literal["access", "catalog", "links", "read"]
+"""What a route that is no command may need. `read` is every other read, and includes `access` and `catalog`."""
+
+_READS: set[Permission] = {"access", "catalog", "read"}
+_PERMISSIONS: dict[Role, set[Permission]] = {
+    "app": {"access", "catalog", "links"},
+    "read": _READS,
+    "support": {*_READS, "links"},
+    "admin": {*_READS, "links"},
+}
+_SELLERS_COMMANDS: dict[Role, tuple[type[Command], ...]] = {
+    "app": (RecordUsage, RecordSms),
+    "read": (),
+    "support": (ExtendGrace, Resend),
+    "admin": (Command,),
+}
+
+
+def may(role: Role, permission: Permission) -> bool:
+    return permission in _PERMISSIONS[role]
+
+
+def may_send(role: Role, kind: type[Command]) -> bool:
+    """Support may also do what a customer may. `forbidden_fields` then says what it must leave out."""
+    return issubclass(kind, _SELLERS_COMMANDS[role]) or (role == "support" and not kind.seller_only)
+
+
+def forbidden_fields(role: Role, kind: type[Command]) -> tuple[str, ...]:
+    return () if issubclass(kind, _SELLERS_COMMANDS[role]) else kind.seller_only_fields
