@@ -68,6 +68,10 @@ def pdf_name(number: str) -> str:
     return re.sub(r"[^\w.-]", "_", number) + ".pdf"
 
 
+def xml_name(number: str) -> str:
+    return pdf_name(number).removesuffix("pdf") + "xml"
+
+
 def _in_utc(at: datetime, pattern: str) -> str:
     return format_datetime(at, pattern, tzinfo=UTC, locale=_ENGLISH)
 

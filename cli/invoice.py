@@ -10,6 +10,7 @@ from adapters import formats
 from backoffice.explain.words import after_the_total
 from backoffice.reports import read_document
 from billing.commands.preview import quote
+from billing.invoices.e_invoices import why_ordinary, xml_of
 from billing.notices.rendering import pdf_of
 from billing.transaction import reading
 from cli.connections import open_resources
@@ -26,27 +27,37 @@ def invoice(
     number: Annotated[str, typer.Argument(metavar="NUMBER", help="An invoice's or a credit note's number.")],
     path: Annotated[Path | None, typer.Argument(metavar="PATH", help="The same as --out.")] = None,
     pdf: Annotated[bool, typer.Option("--pdf", help="Write its PDF, as NUMBER.pdf unless a path is given.")] = False,
-    out: Annotated[Path | None, option("PATH", "Write its PDF to this file or folder; - is standard output.")] = None,
+    xml: Annotated[
+        bool, typer.Option("--xml", help="Write an e-invoice's XML alone, as NUMBER.xml unless a path is given.")
+    ] = False,
+    out: Annotated[
+        Path | None, option("PATH", "Write its PDF or XML to this file or folder; - is standard output.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Read an invoice or a credit note, or write its PDF."""
-    out = out or path or (Path() if pdf else None)
-    if str(out) == "-" and (as_json or sys.stdout.isatty()):
-        raise BadInput("--out - writes the PDF itself; send it to a pipe or a file, without --json.")
+    """Read an invoice or a credit note, or write its PDF or its XML."""
+    if pdf and xml:
+        raise BadInput("Give either --pdf or --xml. An e-invoice's PDF has the XML in it.")
+    out = out or path or (Path() if pdf or xml else None)
+    if str(out) == "-" and (as_json or (sys.stdout.isatty() and not xml)):
+        raise BadInput(
+            f"--out - writes the {'XML' if xml else 'PDF'} itself; send it to a pipe or a file, without --json."
+        )
     with open_resources() as resources:
         found = read_document(resources, plain(number))
         with reading(resources) as tx:
             serial = found.replaced_by if isinstance(found, Invoice) else None
             replacement = tx.row(Invoice, serial).number if serial else None
-        printed = pdf_of(resources, found.document, found.layout) if out else b""
+        printed = xml_of(found.document) if xml else pdf_of(resources, found.document, found.layout) if out else b""
     if str(out) == "-":
         sys.stdout.buffer.write(printed)
         return
     if out:
-        out = out / formats.pdf_name(found.document.number) if out.is_dir() else out
+        name = formats.xml_name if xml else formats.pdf_name
+        out = out / name(found.document.number) if out.is_dir() else out
         out.write_bytes(printed)
     if as_json:
-        print_json(_record(found) | {"replaced_by": replacement, "pdf": out})
+        print_json(_record(found) | {"replaced_by": replacement, "xml" if xml else "pdf": out})
     elif out:
         say(f"Wrote {out}")
     else:
@@ -69,6 +80,7 @@ def _record(found: Invoice | CreditNote) -> dict[str, Any]:
     period = {"period_start": bill.period_start, "period_end": bill.period_end}
     balance = {"from_balance": bill.from_balance, "carried": bill.carried, "settled_before": bill.settled_before}
     terms = {"net_days": content.net_days, "due_at": content.due_at, "replaces": content.replaces}
+    record |= {"e_invoice": content.e_invoice, "no_e_invoice": content.no_e_invoice}
     return record | terms | period | balance | {"lines": lines, "buyer": content.buyer, "seller": content.seller}
 
 
@@ -84,6 +96,7 @@ def _print(found: Invoice | CreditNote, replacement: str | None) -> None:
         "Due date": content.due_at and f"{moment(content.due_at)} (net {content.net_days})",
         "Purchase order": buyer.po_number,
         "Tax exemption": bill.tax.exemption,
+        "E-invoice": f"no, because {why_ordinary(content)}" if content.no_e_invoice else content.e_invoice,
     }
     if isinstance(found, Invoice):
         say((f"Invoice {found.number}", "bold"), "·", found.kind, "·", status(found.status))

@@ -13,6 +13,7 @@ InvoiceKind = Literal["purchase", "renewal", "usage", "closing", "service", "fee
 LineKind = Literal[
     "plan", "seats", "proration", "usage", "charge", "discount", "credits", "service", "fee", "refund", "balance"
 ]
+EInvoiceFormat = Literal["factur-x"]
 CARRIED_DEBT: Final = "balance"
 """The kind of line for a debt that was imported, or moved from an earlier invoice."""
 
@@ -203,6 +204,12 @@ class InvoiceContent(Value):
     """The number of the invoice that it corrects."""
     taxed_at: datetime | None = None
     """For such a correction, the date of the first invoice."""
+    e_invoice: EInvoiceFormat | None = Field(None, exclude_if=lambda chosen: not chosen)
+    """The format of the XML that its PDF carries."""
+    no_e_invoice: str | None = Field(None, exclude_if=lambda code: not code)
+    """Why it has none although e-invoices were on: a key of `rules.e_invoices.OBSTACLES`."""
+    preceding_issued_at: datetime | None = Field(None, exclude_if=lambda at: not at)
+    """The date of the invoice that it credits or replaces."""
 
 
 class Document(InvoiceContent):

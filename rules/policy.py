@@ -14,6 +14,7 @@ from duebook.fields import MAX_CREDITS, Amount, Currency, Cycle, Email, Fields, 
 from duebook.money import Money
 from rules.catalog import Coupon, Meter, Plan, Product, name_faults
 from rules.cycles import CYCLES
+from rules.documents import EInvoiceFormat
 from rules.dunning_policy import DunningPolicies
 from rules.limits import Limits
 from rules.places import country_code
@@ -116,6 +117,11 @@ class Numbering(Fields):
         return self
 
 
+class Invoices(Fields):
+    e_invoice: EInvoiceFormat | None = None
+    """With "factur-x", each PDF is a PDF/A-3 that carries its EN 16931 XML."""
+
+
 class Pricing(Fields):
     annual_discount: Share
     """Taken off 12 months, where a plan or a product lists no annual price."""
@@ -214,6 +220,7 @@ class Policy(Fields):
     """False drops the example products, the example service and SMS credits. A `[credits]` table brings those back."""
     seller: SellerPolicy
     numbering: Numbering
+    invoices: Invoices = Invoices()
     pricing: Pricing
     products: dict[Id, Product] = Field(default_factory=dict)
     plans: dict[Id, Plan] = Field(default_factory=dict)
@@ -239,8 +246,10 @@ class Policy(Fields):
 
     @model_validator(mode="after")
     def _seller_is_known(self) -> Self:
-        if self.tax.reverse_charge and not (self.seller.country and self.seller.tax_id):
-            raise ValueError("tax.reverse_charge needs seller.country and seller.tax_id")
+        needing = {"tax.reverse_charge": self.tax.reverse_charge, "invoices.e_invoice": self.invoices.e_invoice}
+        for name, is_on in needing.items():
+            if is_on and not (self.seller.country and self.seller.tax_id):
+                raise ValueError(f"{name} needs seller.country and seller.tax_id")
         return self
 
     @property

@@ -10,6 +10,7 @@ from functools import partial
 from multiprocessing import resource_tracker
 from typing import Any, cast
 
+from adapters.e_invoice.cii import cii_xml
 from adapters.pdf import render_process
 from adapters.pdf.layout import Layout
 from duebook.errors import Unavailable
@@ -40,7 +41,8 @@ class RenderFailed(Unavailable):
 
 
 def _print_document(document: Document, layout: Layout) -> bytes:
-    return render_process.render(layout.html(document), layout.css())
+    e_invoice = (cii_xml(document), document.issued_at) if document.e_invoice else None
+    return render_process.render(layout.html(document), layout.css(), e_invoice)
 
 
 class _RenderProcess:
@@ -99,7 +101,7 @@ class Printer:
         seconds = TEMPLATE_SECONDS + lines * SECONDS_PER_LINE if layout.custom else None
         with self._long_document if lines > _LONG_LINES else nullcontext():
             job = render_process.Job(partial(_print_document, document, layout), seconds)
-            pdf: bytes = self.run(job, document.number, key=(layout.id, document.number))
+            pdf: bytes = self.run(job, document.number, key=(layout.id, document.number, document.e_invoice))
         return pdf
 
     def run(self, job: render_process.Job, name: str, *, key: Hashable) -> Any:

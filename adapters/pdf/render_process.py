@@ -10,11 +10,14 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
+from datetime import datetime
 from functools import cache, lru_cache
 from io import StringIO
 from multiprocessing import parent_process
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
+
+from adapters.pdf import factur_x
 
 NICENESS = 10
 MAX_JOBS = 2000
@@ -69,11 +72,12 @@ def serve(pipe: Connection) -> None:
     os._exit(0)
 
 
-def render(html: str, css: str) -> bytes:
-    """A PDF. Only a job may call this."""
+def render(html: str, css: str, e_invoice: tuple[bytes, datetime] | None = None) -> bytes:
+    """A PDF, which may carry an e-invoice's XML of that date. Only a job may call this."""
     (weasyprint, fetcher), (stylesheet, fonts) = _weasyprint(), _stylesheet(css)
     page = weasyprint.HTML(string=html, url_fetcher=fetcher)
-    return bytes(page.write_pdf(stylesheets=[stylesheet], font_config=fonts))
+    options = factur_x.options(weasyprint, *e_invoice) if e_invoice else {}
+    return bytes(page.write_pdf(stylesheets=[stylesheet], font_config=fonts, **options))
 
 
 def _run_job(job: Job) -> Reply:

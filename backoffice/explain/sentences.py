@@ -23,6 +23,7 @@ from duebook.events import EventType as Of
 from duebook.money import Money
 from duebook.prices import PriceTable
 from rules.calendar import in_days
+from rules.e_invoices import OBSTACLES
 from rules.price_forms import price_of
 from rules.steps import StepKind
 
@@ -161,13 +162,17 @@ def _issued(it: EventFields) -> str:
     due = f", with {cash(it['due'], it['currency'])} due" if it.get("due", total) != total else ""
     issued = f"was issued in place of {it['replaces']}" if "replaces" in it else f"was issued for {what}"
     terms = f" Its due date is {when(it['due_at'])}." if "due_at" in it else ""
-    return f"{it['invoice']} {issued}: {cash(total, it['currency'])}{due}.{terms}"
+    return f"{it['invoice']} {issued}: {cash(total, it['currency'])}{due}.{terms}{_ordinary(it)}"
+
+
+def _ordinary(it: EventFields) -> str:
+    return f" It is not an e-invoice: {spelled(code, OBSTACLES)}." if (code := it.get("no_e_invoice")) else ""
 
 
 def _credited(it: EventFields) -> str:
     why = {CreditInvoice.do: " No money moved.", ReissueInvoice.do: " That cancels it, so that it can be replaced."}
     issued = f"was issued for {cash(it['total'], it['currency'])} of {it['invoice']}"
-    return f"Credit note {it['credit_note']} {issued}.{why.get(it.event.cause or '', '')}"
+    return f"Credit note {it['credit_note']} {issued}.{why.get(it.event.cause or '', '')}{_ordinary(it)}"
 
 
 def _opened(it: EventFields) -> str:

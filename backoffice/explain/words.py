@@ -29,6 +29,7 @@ ATTENTION = {
     "notice_undelivered": "a notice of a failed payment has reached none of its recipients",
     "notice_unreadable": "a notice's row in the books cannot be read, so it was not sent",
     "template_failed": "one of the seller's templates failed, and the built-in one was used",
+    "e_invoice_failed": "an e-invoice was printed as an ordinary PDF, without its XML",
 }
 DROPS = {
     "untrue": "it was no longer true when its turn came",

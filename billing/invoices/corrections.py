@@ -96,6 +96,7 @@ def _replacement(tx: Transaction, old: Invoice, bill: PricedLines, due: Money) -
         buyer=fresh.buyer,
         bill=bill,
         replaces=old.number,
+        preceding_issued_at=old.issued_at,
         taxed_at=first.taxed_at or old.issued_at,
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from billing.invoices.e_invoices import with_format
 from billing.invoices.issuing import seller_of
 from billing.transaction import Transaction
 from duebook.events import EventType
@@ -21,6 +22,16 @@ def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money, cause: C
     original, bill = invoice.content, _credited_bill(tx, invoice, amount, cause)
     tax = bill.tax_amount
     invoice.refunded_tax += tax.minor
+    content = InvoiceContent(
+        kind="credit_note",
+        seller=seller_of(tx.policy).but(bank_details=None),
+        buyer=original.buyer,
+        bill=bill,
+        subscription=original.subscription,
+        credits_invoice=invoice.number,
+        preceding_issued_at=invoice.issued_at,
+    )
+    content = with_format(tx, content)
     note = CreditNote(
         serial=new_id("crn"),
         invoice=invoice.serial,
@@ -29,19 +40,13 @@ def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money, cause: C
         total=amount.minor,
         tax=tax.minor,
         cause=cause,
-        content=InvoiceContent(
-            kind="credit_note",
-            seller=seller_of(tx.policy).but(bank_details=None),
-            buyer=original.buyer,
-            bill=bill,
-            subscription=original.subscription,
-            credits_invoice=invoice.number,
-        ),
+        content=content,
         layout=tx.resources.layout.id,
         issued_at=tx.now,
     )
     tx.number(note)
     about = {"credit_note": note, "invoice": invoice, "total": amount, "tax": tax, "currency": invoice.currency}
+    about |= {"e_invoice": content.e_invoice, "no_e_invoice": content.no_e_invoice}
     tx.emit(EventType.CREDIT_NOTE_ISSUED, invoice.account, invoice.subscription, **about)
     return note
 

@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 from billing.accounts.balance import move_balance
+from billing.invoices.e_invoices import with_format
 from billing.transaction import Transaction
 from duebook.events import EventType
 from duebook.fields import as_percent
@@ -56,6 +57,7 @@ def issue(
 ) -> Invoice:
     if content.net_days and not content.due_at:
         content = content.but(due_at=tx.now + timedelta(days=content.net_days))
+    content = with_format(tx, content)
     assert content.kind != "credit_note"
     bill, account, fees = content.bill, content.buyer.account, content.kind == "fees"
     total, due = (0, 0) if fees else (bill.total.minor, bill.due.minor)
@@ -94,6 +96,8 @@ def issue(
         period_end=bill.period_end,
         due_at=content.due_at,
         replaces=content.replaces,
+        e_invoice=content.e_invoice,
+        no_e_invoice=content.no_e_invoice,
         **sums,
     )
     if tx.policy.tax.rates and total and not (content.buyer.country or bill.tax.exemption):

@@ -12,7 +12,13 @@ from adapters.pdf import printer
 from adapters.pdf.layout import Layout, load_layout
 from adapters.pdf.printer import RenderFailed
 from adapters.pdf.render_process import TOO_SLOW, Job
-from billing.notices.undelivered import TEMPLATE_FAILED, enter_if_readable, flag_mail_problem, show_on_workflows
+from billing.notices.undelivered import (
+    E_INVOICE_FAILED,
+    TEMPLATE_FAILED,
+    enter_if_readable,
+    flag_mail_problem,
+    show_on_workflows,
+)
 from billing.resources import Resources
 from billing.transaction import real_now, writing
 from duebook.events import EventType
@@ -27,6 +33,18 @@ log = structlog.get_logger()
 def pdf_of(resources: Resources, document: Document, layout: str) -> bytes:
     """In the layout that it was issued with, so that it looks the same for ever."""
     issued_in = _stored_layout(resources, layout)
+    try:
+        return _in_layout(resources, document, issued_in)
+    except RenderFailed as failure:
+        if not document.e_invoice:
+            raise
+        # If this fails too, the XML is not to blame.
+        pdf = _in_layout(resources, document.but(e_invoice=None), issued_in)
+        _report_missing_xml(resources, document, failure.cause)
+        return pdf
+
+
+def _in_layout(resources: Resources, document: Document, issued_in: Layout) -> bytes:
     try:
         return resources.printer.pdf(document, issued_in)
     except RenderFailed as failure:
@@ -70,6 +88,18 @@ def _blame(failure: RenderFailed, custom: Sequence[str]) -> tuple[str, str]:
             # Jinja turns the lines of its compiled code into the template's own only for an error that it sees.
             return name, failure.cause if failure.cause == TOO_SLOW else f"{failure.cause} on line {line}"
     return " or ".join(sorted(custom)), failure.cause
+
+
+def _report_missing_xml(resources: Resources, document: Document, cause: str) -> None:
+    account = document.buyer.account
+    log.error("an e-invoice was printed without its XML", document=document.number, cause=cause, account=account)
+    try:
+        with writing(resources, "templates", "print") as tx:
+            if row := enter_if_readable(tx, account):
+                flag_mail_problem(tx, row, E_INVOICE_FAILED)
+                show_on_workflows(tx)
+    except SQLAlchemyError:
+        log.exception("a missing XML could not be recorded", document=document.number)
 
 
 def _report(resources: Resources, version: str, template: str, cause: str, account: str, **about: str) -> None:

@@ -23,6 +23,7 @@ from rules.notices import FAILURE_NOTICES
 NOTICE_UNDELIVERED = "notice_undelivered"
 NOTICE_UNREADABLE = "notice_unreadable"
 TEMPLATE_FAILED = "template_failed"
+E_INVOICE_FAILED = "e_invoice_failed"
 MOST_RESENT = 100
 """The limit for one command, which holds its account's lock meanwhile."""
 _COPIED = ("name", "account", "subscription", "subscription_serial", "invoices", "credit_note")

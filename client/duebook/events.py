@@ -72,7 +72,8 @@ class EventType(OpenEnum):
     INVOICE_ISSUED = (
         "invoice.issued",
         "An invoice was issued.",
-        "invoice kind currency total tax taxes due due_at replaces lines period_start period_end totals",
+        "invoice kind currency total tax taxes due due_at replaces lines period_start period_end totals "
+        "e_invoice no_e_invoice",
     )
     INVOICE_SCHEDULED = "invoice.scheduled", "Auto pay was set or stopped for an invoice.", "invoice pay_at payer"
     INVOICE_UNTAXED = (
@@ -89,7 +90,11 @@ class EventType(OpenEnum):
         "invoice reason",
     )
 
-    CREDIT_NOTE_ISSUED = "credit_note.issued", "A credit note was issued.", "credit_note invoice total tax currency"
+    CREDIT_NOTE_ISSUED = (
+        "credit_note.issued",
+        "A credit note was issued.",
+        "credit_note invoice total tax currency e_invoice no_e_invoice",
+    )
     BALANCE_CHANGED = "balance.changed", "An account's balance of money changed.", "balance amount currency invoice"
 
     PAYMENT_SUCCEEDED = "payment.succeeded", "A charge succeeded.", "attempt method amount currency invoices reference"

@@ -3,13 +3,15 @@
 from pathlib import Path
 
 SERIES = '[numbering]\ninvoices = { prefix = "FV/2027/" }\ncredit_notes = { prefix = "KOR/2027/" }'
+E_INVOICES = '\n[invoices]\ne_invoice = "factur-x"\n[seller]\ncountry = "PL"\ntax_id = "PL8567346215"'
 
 
 async def test_each_subcommand_takes_the_number(shell, start_worker, monkeypatch):
-    Path("billing.toml").write_text(SERIES)
+    Path("billing.toml").write_text(SERIES + E_INVOICES)
     monkeypatch.setenv("DUEBOOK_CONFIG", "billing.toml")
     await start_worker()
     await shell.subscribe("acme")
+    await shell("update_account acme --country PL")
     for visit in "abc":
         await shell(f"complete_service acme --id {visit} --service visit")
     await shell("refund acme --invoice FV/2027/000001 --amount 5")
@@ -23,3 +25,6 @@ async def test_each_subcommand_takes_the_number(shell, start_worker, monkeypatch
         assert number in (await shell(f"explain {number}")).words[0]
         await shell(f"invoice {number} --pdf")
     assert sorted(pdf.name for pdf in Path().glob("*.pdf")) == ["FV_2027_000001.pdf", "KOR_2027_000001.pdf"]
+    assert await shell.json("invoice FV/2027/000001", "no_e_invoice") == [("no_buyer_country",)]
+    await shell("invoice FV/2027/000002 --xml")
+    assert "<ram:ID>FV/2027/000002</ram:ID>" in Path("FV_2027_000002.xml").read_text()

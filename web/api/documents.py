@@ -1,4 +1,4 @@
-"""Invoices and credit notes, as JSON and as PDFs."""
+"""Invoices and credit notes, as JSON, PDFs and XML."""
 
 from typing import Annotated, Literal, Self
 from urllib.parse import quote as escape
@@ -6,9 +6,10 @@ from urllib.parse import quote as escape
 from fastapi import FastAPI, Path, Query, Response
 from pydantic import Field
 
-from adapters.formats import pdf_name
+from adapters.formats import pdf_name, xml_name
 from backoffice.reports import invoices_before, read_document, replacements
 from billing.commands.preview import quote
+from billing.invoices.e_invoices import xml_of
 from billing.notices.rendering import pdf_of
 from billing.resources import Resources
 from duebook.fields import Id, Instant, Token
@@ -60,12 +61,17 @@ class Issued(Reading):
     replaces: str | None = None
     replaced_by: str | None = None
     """The numbers of the invoice that this one corrects, and of the one that corrects it."""
+    e_invoice: str | None = None
+    """`factur-x` if it has XML."""
+    no_e_invoice: str | None = None
+    """Why it has none although e-invoices were on, such as `no_buyer_country`."""
 
     @classmethod
     def of(cls, row: Invoice | CreditNote, replaced_by: str | None = None) -> Self:
         content, sums = row.content, {"total": row.total, "tax": row.tax}
         fields = row.model_dump(include={"number", "account", "subscription", "status", "currency"})
         fields |= {"kind": content.kind, "issued_at": row.issued_at, "po_number": content.buyer.po_number}
+        fields |= {"e_invoice": content.e_invoice, "no_e_invoice": content.no_e_invoice}
         if isinstance(row, Invoice):
             is_open = row.status == "open"
             fields |= {"closed_at": row.closed_at, "collection": row.collection if is_open else None}
@@ -115,6 +121,15 @@ def add_documents(app: FastAPI, resources: Resources) -> None:
         found = read_document(resources, number, account=owner.account)
         name = {"Content-Disposition": f"inline; filename*=UTF-8''{escape(pdf_name(number))}"}
         return Response(pdf_of(resources, found.document, found.layout), headers=name, media_type="application/pdf")
+
+    xml: dict[str, object] = {"content": {"application/xml": {}}}
+
+    @app.get("/v1/invoices/{number:path}/xml", response_class=Response, responses={200: xml}, **READ)
+    def get_invoice_xml(number: Number, owner: Annotated[Owner, Query()]) -> Response:
+        """The XML of an e-invoice. For an ordinary invoice it is not found, and the message says why."""
+        document = read_document(resources, number, account=owner.account).document
+        name = {"Content-Disposition": f"attachment; filename*=UTF-8''{escape(xml_name(number))}"}
+        return Response(xml_of(document), headers=name, media_type="application/xml")
 
     @app.get("/v1/invoices/{number:path}", **READ)
     def get_invoice(number: Number, owner: Annotated[Owner, Query()]) -> Issued:
