@@ -27,27 +27,36 @@ CONFIG = {
     "invoices": {"e_invoice": "factur-x"},
     "tax": {"rates": RATES, "reverse_charge": True, "inclusive": ["EUR", "JPY"]},
 }
+# The Schematron reads its code lists anew in each run, so one run checks many documents.
+_MANY = f"""<xsl:stylesheet version="3.0" xmlns:xsl="http://www.w3.org/1999/XSL/Transform">
+<xsl:import href="{(FOLDER / "FACTUR-X_EN16931.xslt").as_uri()}"/>
+<xsl:template match="document-node(element(many))">
+<reports><xsl:apply-templates select="many/one ! parse-xml(.)"/></reports>
+</xsl:template></xsl:stylesheet>"""
 
 
 @cache
 def _checkers():
     saxon = PySaxonProcessor(license=False)
-    schematron = saxon.new_xslt30_processor().compile_stylesheet(stylesheet_file=str(FOLDER / "FACTUR-X_EN16931.xslt"))
+    schematron = saxon.new_xslt30_processor().compile_stylesheet(stylesheet_text=_MANY)
     return etree.XMLSchema(file=str(FOLDER / "Factur-X_EN16931.xsd")), saxon, schematron
 
 
+def faults_of_each(xmls):
+    """Every error and every warning of each document."""
+    (schema, saxon, schematron), many = _checkers(), etree.Element("many")
+    for xml in xmls:
+        etree.SubElement(many, "one").text = etree.CDATA(xml.decode())
+    reports = schematron.transform_to_string(xdm_node=saxon.parse_xml(xml_text=etree.tostring(many).decode()))
+    for xml, report in zip(xmls, etree.fromstring(reports.encode()), strict=True):
+        assert report.find("{*}fired-rule") is not None
+        schema.validate(etree.fromstring(xml))
+        broken = report.iter("{*}failed-assert", "{*}successful-report")
+        yield [error.message for error in schema.error_log] + [each.findtext("{*}text").strip() for each in broken]
+
+
 def faults(xml):
-    """Every error and every warning."""
-    schema, saxon, schematron = _checkers()
-    if not schema.validate(etree.fromstring(xml)):
-        return [error.message for error in schema.error_log]
-    report = etree.fromstring(
-        schematron.transform_to_string(xdm_node=saxon.parse_xml(xml_text=xml.decode(), encoding="utf-8")).encode()
-    )
-    assert report.find("{*}fired-rule") is not None
-    return [
-        " ".join(each.findtext("{*}text").split()) for each in report.iter("{*}failed-assert", "{*}successful-report")
-    ]
+    return next(faults_of_each([xml]))
 
 
 def elements(xml, path):

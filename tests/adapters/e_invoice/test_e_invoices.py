@@ -175,7 +175,7 @@ def test_bank_details_give_an_iban_only_if_they_hold_exactly_one(details, iban):
 
 
 def test_the_xml_of_an_issued_document_never_changes():
-    assert sha256(cii_xml(document("12.00", "-2.00"))).hexdigest()[:16] == "HASH"
+    assert sha256(cii_xml(document("12.00", "-2.00"))).hexdigest()[:16] == "80da4dd84dd3f59f"
 
 
 def test_the_pdf_is_marked_as_factur_x_and_prints_the_same_again(printer, tmp_path):

@@ -26,7 +26,7 @@ from rules.documents import Line, SubCentPrice
 from rules.invoice_total import total_invoice
 from rules.limits import Limits
 from runtime.rehearsal import CLOCK
-from tests.adapters.e_invoice.standard import CONFIG, elements, faults, sums, texts
+from tests.adapters.e_invoice.standard import CONFIG, elements, faults, faults_of_each, sums, texts
 from tests.in_process import InProcess
 from tests.story import instant
 
@@ -136,7 +136,9 @@ def test_every_invoice_is_an_e_invoice_and_they_are_of_every_kind(documents, wri
 
 
 def test_they_pass_the_schema_and_the_schematron(written):
-    assert {document.number: found for document, xml in written if (found := faults(xml))} == {}
+    documents, xmls = zip(*written, strict=True)
+    checked = zip(documents, faults_of_each(xmls), strict=True)
+    assert {document.number: found for document, found in checked if found} == {}
 
 
 def test_their_sums_are_the_documents_own(written):
@@ -174,5 +176,5 @@ def test_a_sum_that_is_wrong_by_a_cent_fails(written, name, rule):
 
 
 def test_an_unknown_element_fails(written):
-    (fault,) = faults(written[0][1].replace(b"ram:InvoiceCurrencyCode", b"ram:Currency"))
+    fault, *_ = faults(written[0][1].replace(b"ram:InvoiceCurrencyCode", b"ram:Currency"))
     assert "This element is not expected" in fault
