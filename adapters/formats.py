@@ -10,7 +10,7 @@ from babel.dates import format_datetime
 from babel.numbers import format_decimal, format_percent, get_currency_symbol
 
 from duebook.money import DECIMALS, Money
-from rules.documents import Quantity, UnitPrice
+from rules.documents import Quantity, Tax, UnitPrice
 
 _ENGLISH = Locale("en")
 
@@ -36,6 +36,11 @@ def number(value: Quantity) -> str:
 def percent(share: Decimal) -> str:
     """0.08875 is `8.875%`: a rate is never rounded."""
     return format_percent(share, locale=_ENGLISH, decimal_quantization=False)
+
+
+def tax_label(tax: Tax) -> str:
+    """`VAT, 19% (DE)`."""
+    return f"{tax.name or 'Tax'}, {percent(tax.rate)}" + (f" ({tax.place})" if tax.place else "")
 
 
 def day(at: datetime) -> str:

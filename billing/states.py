@@ -6,6 +6,7 @@ from duebook.state import AccountState, SubscriptionState
 from models.accounts import Account, methods_of
 from models.invoices import owed_on
 from models.subscriptions import Subscription
+from rules.tax import untaxed_for_want_of_country
 
 
 def subscription_state(tx: Transaction, subscription: Subscription) -> SubscriptionState:
@@ -30,7 +31,12 @@ def subscription_state(tx: Transaction, subscription: Subscription) -> Subscript
         overdue_since=subscription.dunning.since if subscription.dunning else None,
         amount_due=str(Money(owed_on(tx.session, subscription.account, subscription.id), schedule.currency)),
         currency=schedule.currency,
+        untaxed=_untaxed(tx, tx.account(subscription.account)) if tx.policy.tax.rates else None,
     )
+
+
+def _untaxed(tx: Transaction, account: Account) -> bool | None:
+    return (not account.deleted_at and untaxed_for_want_of_country(account.taxpayer, tx.policy)) or None
 
 
 def account_state(tx: Transaction, account: Account) -> AccountState:
@@ -42,6 +48,7 @@ def account_state(tx: Transaction, account: Account) -> AccountState:
         balance=str(Money(account.balance, account.currency)),
         net_days=account.net_days,
         dunning=account.dunning,
+        untaxed=_untaxed(tx, account),
         primary_method=next(iter(methods), None),
         methods=methods,
         auto_pay=account.auto_pay,

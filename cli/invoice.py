@@ -81,6 +81,8 @@ def _record(found: Invoice | CreditNote) -> dict[str, Any]:
     balance = {"from_balance": bill.from_balance, "carried": bill.carried, "settled_before": bill.settled_before}
     terms = {"net_days": content.net_days, "due_at": content.due_at, "replaces": content.replaces}
     record |= {"e_invoice": content.e_invoice, "no_e_invoice": content.no_e_invoice}
+    if content.kind != "fees":
+        record |= quote(bill).model_dump(include={"taxes", "inclusive", "reverse_charge"}, exclude_none=True)
     return record | terms | period | balance | {"lines": lines, "buyer": content.buyer, "seller": content.seller}
 
 
@@ -95,6 +97,8 @@ def _print(found: Invoice | CreditNote, replacement: str | None) -> None:
         "Replaces": content.replaces,
         "Due date": content.due_at and f"{moment(content.due_at)} (net {content.net_days})",
         "Purchase order": buyer.po_number,
+        "Buyer's tax id": buyer.tax_id,
+        "Seller's tax id": content.seller.tax_id if bill.tax.reverse_charge else None,
         "Tax exemption": bill.tax.exemption,
         "E-invoice": f"no, because {why_ordinary(content)}" if content.no_e_invoice else content.e_invoice,
     }
@@ -120,5 +124,4 @@ def _print(found: Invoice | CreditNote, replacement: str | None) -> None:
         rows += [((f"Total in {code}", "bold"), "", "", formats.money(total)) for code, total in bill.totals.items()]
         print_table(("Item", "Count", "Working", "Fee"), rows, right=["Count", "Fee"], indent=2)
     else:
-        label = f"Tax, {formats.percent(bill.tax.rate)} ({bill.tax.place})"
-        print_quote(quote(bill), tax_label=label, balance=after_the_total(bill))
+        print_quote(quote(bill), balance=after_the_total(bill))

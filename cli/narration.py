@@ -39,6 +39,7 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "invoice.overdue": ("Invoice {invoice} is past its due date, with {due} unpaid", "bad"),
     "invoice.kept_open": ("Invoice {invoice} stays open, and nothing more is tried", "warn"),
     "credit_note.issued": ("Credit note {credit_note} for {total} of invoice {invoice}", ""),
+    "invoice.untaxed": ("Invoice {invoice} has no tax: the account has no country", "warn"),
     "invoice.paid": ("Invoice {invoice} paid", ""),
     "invoice.voided": ("Invoice {invoice} voided: {reason}", "warn"),
     "payment.succeeded": ("{amount} paid by {method}", "good"),

@@ -125,7 +125,7 @@ class _Report:
             print_json({**counts, "totals": sums, "incomplete": True if caveat else None})
             return
         if totals:
-            say("Total change, before discount and tax", style="bold")
+            say("Total change, before discount and added tax", style="bold")
             headers = ("Currency", "Subscriptions", "A year now", "A year then", "Change a year", "Change a month")
             rows = (
                 (

@@ -32,7 +32,7 @@ def usage(
 
 def print_usage(meters: Sequence[MeterUsage]) -> None:
     month = formats.period(meters[0].period_start, meters[0].period_end)
-    say((f"Usage, {month}", "bold"), ("(before discount and tax)", "dim"))
+    say((f"Usage, {month}", "bold"), ("(before discount and added tax)", "dim"))
     headers = ("Meter", "Name", "Used", "Included", "Cost so far")
     rows = (
         (

@@ -1,6 +1,6 @@
 """States, forecasts and sums, laid out for people."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import assert_never
@@ -42,12 +42,17 @@ def _print_subscription(state: SubscriptionState, more: Mapping[str, object]) ->
             "Trial ends": moment(state.trial_end),
             "Next period": _next_period(state),
             "Discount": discount(state),
+            "Tax": _untaxed(state),
             "Ends": moment(state.cancel_at),
             "Overdue since": moment(state.overdue_since),
             "Due": (formats.cash(state.amount_due, state.currency), "warn") if owed else None,
             **more,
         }
     )
+
+
+def _untaxed(state: State) -> tuple[str, str] | None:
+    return ("none, as the account has no country; `update-account` gives it one", "warn") if state.untaxed else None
 
 
 def _next_period(state: SubscriptionState) -> str | None:
@@ -83,6 +88,7 @@ def _print_account(state: AccountState, sms: bool, more: Mapping[str, object]) -
     print_facts(
         {
             "Currency": state.currency,
+            "Tax": _untaxed(state),
             "Methods": ", ".join(methods) or "none",
             **how_it_pays(state),
             **more,
@@ -104,7 +110,7 @@ def print_steps(steps: Iterable[Upcoming]) -> None:
         say("  Nothing is planned.")
 
 
-def print_quote(quote: Quote, *, tax_label: str = "Tax", balance: Sequence[tuple[str, Money]] = ()) -> None:
+def print_quote(quote: Quote, *, balance: Sequence[tuple[str, Money]] = ()) -> None:
     """`balance` has the rows after the total, where an issued invoice tells more of them than its quote."""
     rows: list[tuple[object, ...]] = []
     for line in quote.lines:
@@ -112,10 +118,10 @@ def print_quote(quote: Quote, *, tax_label: str = "Tax", balance: Sequence[tuple
         counted = f"Quantity {formats.number(Decimal(line.quantity))}: " if line.meter else ""
         working = line.working or f"{line.quantity:,} × {line.unit_price}"
         rows.append((line.description, dates, counted + working, line.amount))
-    if quote.tax and Decimal(quote.tax):
-        rows.append((tax_label, "", "", quote.tax))
     rows = [(*row[:3], formats.cash(str(row[3]), quote.currency)) for row in rows]
-    rows.append((("Total", "bold"), "", "", (formats.cash(quote.total, quote.currency), "bold")))
+    total = [(("Total", "bold"), "", "", (formats.cash(quote.total, quote.currency), "bold"))]
+    taxes = [(label, "", "", formats.cash(amount, quote.currency)) for label, amount in _taxes(quote)]
+    rows += [*total, *taxes] if quote.inclusive and quote.taxes else [*taxes, *total]
     if balance:
         rows += [(label, "", "", formats.money(amount)) for label, amount in balance]
     elif quote.due is not None:
@@ -126,6 +132,13 @@ def print_quote(quote: Quote, *, tax_label: str = "Tax", balance: Sequence[tuple
         rows += [(name, "", "", formats.cash(f"{-part:f}", quote.currency)) for name, part in taken_off if part]
         rows.append((("Due", "bold"), "", "", (formats.cash(quote.due, quote.currency), "bold")))
     print_table(("Item", "Period", "Working", "Amount"), rows, right=["Amount"], indent=2)
+
+
+def _taxes(quote: Quote) -> Iterator[tuple[str, str]]:
+    if quote.reverse_charge:
+        yield "VAT, reverse charge", str(quote.tax)
+    for tax in quote.taxes or ():
+        yield f"{'Includes ' if quote.inclusive else ''}{tax.name}, {tax.rate} ({tax.place})", tax.amount
 
 
 def print_preview(preview: Preview, *, with_balance: bool = False) -> None:

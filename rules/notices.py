@@ -78,6 +78,8 @@ class Facts(Value):
     previous_amount: Money | None = None
     """For `price_change`, what one period cost before. Like `amount`, it is before discount and tax."""
     price_changes: tuple[PriceChange, ...] = ()
+    inclusive: bool = False
+    """For `price_change` and `usage_alert`, the prices include tax."""
     cycle: Cycle | None = None
     usage: UsageAlert | None = None
     """For `usage_alert`, whose `bills_at` is the month's end."""

@@ -66,6 +66,11 @@ def later_taxes(buyer: Taxpayer, policy: Policy, after: datetime) -> TaxTimeline
     return tuple((at, taxes_for(buyer, policy, at)) for at in sorted(changes))
 
 
+def untaxed_for_want_of_country(buyer: Taxpayer, policy: Policy) -> bool:
+    """The seller has rates, and nothing says which of them is this buyer's."""
+    return bool(policy.tax.rates) and not (buyer.certificate or (buyer.address and buyer.address.country))
+
+
 def reverse_charge_reaches(country: str | None, policy: Policy) -> bool:
     """Whether a buyer there pays no tax once it has a tax id."""
     return policy.tax.reverse_charge and country in VAT_PREFIXES and country != policy.seller.country

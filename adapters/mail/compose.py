@@ -101,7 +101,7 @@ class Composer:
 
     def check_fits(self, policy: Policy) -> None:
         """A BadInput unless the seller's templates show each sum and term that this policy's invoices may have."""
-        from adapters.templates.samples import FULL_INVOICE, email_on_terms, sample_email
+        from adapters.templates.samples import WITH_EVERY_SUM, email_on_terms, sample_email
 
         if policy.seller.bank_details:
             with self._templates.locating_errors():
@@ -113,8 +113,10 @@ class Composer:
         for frame in self.wording.own_frames:
             jinja = _compiled(self.wording)
             with self._templates.locating_errors():
-                context = _worded(jinja, sample_email("receipt"), []) | {"bill": FULL_INVOICE.bill}
-                missing = _not_shown(jinja, frame, context)
+                context = _worded(jinja, sample_email("receipt"), [])
+                missing = [
+                    gap for it in WITH_EVERY_SUM for gap in _not_shown(jinja, frame, context | {"bill": it.bill})
+                ]
             refuse_gap(missing, policy, [self._templates.overridden[frame]])
 
     def compose(self, email: Email, pdfs: Sequence[tuple[str, bytes]], written: MailText | None = None) -> EmailMessage:

@@ -9,14 +9,14 @@ from jinja2 import Environment
 
 from adapters.templates.brand import LogoFile, ink_on, read_colour, read_logo
 from adapters.templates.engine import environment
-from adapters.templates.must_show import MUST_SHOW, TERMS, Part, SumNotShown, not_shown, refuse_gap
+from adapters.templates.must_show import MUST_SHOW, TAX_IDS, TERMS, Part, SumNotShown, not_shown, refuse_gap
 from adapters.templates.overrides import Templates, built_in, version_of
 from duebook.errors import BadInput
 from rules.documents import Document
 from rules.policy import Policy
 
 _TEMPLATE_OF = {"credit_note": "credit_note.html", "fees": "fee_invoice.html"}
-_OF_LINES = ("lines.html", "invoice.html", "page.html")
+_SHARED = ("lines.html", "page.html")
 _STYLESHEETS = ("page.css", "custom.css")
 
 
@@ -55,17 +55,19 @@ class Layout:
 
     def _not_shown(self, document: Document, html: str) -> list[Part[Any]]:
         sums = not_shown(MUST_SHOW, document.bill, lambda bill: self._filled(document.but(bill=bill)), html)
-        return [*sums, *not_shown(() if document.kind in _TEMPLATE_OF else TERMS, document, self._filled, html)]
+        terms = TAX_IDS if document.kind in _TEMPLATE_OF else (*TERMS, *TAX_IDS)
+        return [*sums, *not_shown(terms, document, self._filled, html)]
 
     def check_fits(self, policy: Policy, folder: Path) -> None:
         """A BadInput unless it shows all that this policy's invoices may have. It was loaded from `folder`."""
-        from adapters.templates.samples import FULL_INVOICE, ON_TERMS
+        from adapters.templates.samples import ON_TERMS, TAXED_CREDIT_NOTES, WITH_EVERY_SUM
 
         templates = Templates("pdf", folder)
-        with templates.locating_errors():
-            missing = [gap for each in (FULL_INVOICE, ON_TERMS) for gap in self._not_shown(each, self._filled(each))]
-        suspects = [path for name, path in templates.overridden.items() if name in _OF_LINES]
-        refuse_gap(missing, policy, suspects)
+        for own, samples in (("invoice.html", (*WITH_EVERY_SUM, ON_TERMS)), ("credit_note.html", TAXED_CREDIT_NOTES)):
+            with templates.locating_errors():
+                missing = [gap for each in samples for gap in self._not_shown(each, self._filled(each))]
+            suspects = [path for name, path in templates.overridden.items() if name in (own, *_SHARED)]
+            refuse_gap(missing, policy, suspects)
 
     def css(self) -> str:
         return "\n".join(_compiled(self).get_template(name).render() for name in _STYLESHEETS)

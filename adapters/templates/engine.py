@@ -14,7 +14,7 @@ from rules.documents import UnitPrice
 
 _BREAKS = re.compile("[\t-\r\x1c-\x1f\x85\u2028\u2029]+")
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_FILTERS = ("money", "number", "percent", "day", "moment", "month", "period", "country")
+_FILTERS = ("money", "number", "percent", "day", "moment", "month", "period", "country", "tax_label")
 
 
 class Prose(str):

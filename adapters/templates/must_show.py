@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from duebook.errors import BadInput
+from duebook.money import Money
 from duebook.prices import PriceTable
 from rules.documents import Document, PricedLines
 from rules.policy import Policy
@@ -41,6 +42,30 @@ def _allows_small_totals(policy: Policy) -> str | None:
     return "plans" if policy.plans else "coupons" if policy.coupons else "products" if tables else None
 
 
+class _Unmarked(PricedLines):
+    """An inclusive bill with the same total, as it looks to a template that reads neither `inclusive` nor `net`."""
+
+    @property
+    def total(self) -> Money:
+        return self.subtotal
+
+    @property
+    def net(self) -> Money:
+        return self.subtotal
+
+
+def _inclusion_hidden(bill: PricedLines) -> PricedLines:
+    return _Unmarked(**dict(bill.but(inclusive=False))) if bill.inclusive and bill.tax_amount else bill
+
+
+def _taxes_merged(bill: PricedLines) -> PricedLines:
+    return bill.but(taxes=(bill.tax.charged(bill.tax_amount),)) if bill.tax_amount and bill.taxes[1:] else bill
+
+
+def _reverse_charges(policy: Policy) -> str | None:
+    return "tax.reverse_charge" if policy.tax.reverse_charge else None
+
+
 MUST_SHOW = (
     Sum(
         "a discount",
@@ -60,8 +85,42 @@ MUST_SHOW = (
         lambda bill: bill.but(settled_before=None),
         "print bill.settled_before and bill.due",
     ),
+    Sum(
+        "each of several taxes",
+        lambda policy: "tax.rates" if any(len(rate.taxes or ()) > 1 for rate in policy.tax.rates) else None,
+        _taxes_merged,
+        "print the name, rate and amount of each of bill.taxes",
+    ),
+    Sum(
+        "that prices include tax",
+        lambda policy: "tax.inclusive" if policy.tax.inclusive else None,
+        _inclusion_hidden,
+        "say so if bill.inclusive, or print bill.net",
+    ),
+    Sum(
+        "the reverse charge",
+        _reverse_charges,
+        lambda bill: bill.but(taxes=tuple(tax.but(reverse_charge=False) for tax in bill.taxes)),
+        "say so if bill.tax.reverse_charge",
+    ),
 )
-"""`samples.FULL_INVOICE` has each of them."""
+"""One of `samples.WITH_EVERY_SUM` has each of them."""
+
+TAX_IDS = (
+    Term(
+        "the buyer's tax id",
+        _reverse_charges,
+        lambda it: it.but(buyer=it.buyer.but(tax_id=None)) if it.bill.tax.reverse_charge else it,
+        "print buyer.tax_id",
+    ),
+    Term(
+        "your tax id",
+        _reverse_charges,
+        lambda it: it.but(seller=it.seller.but(tax_id=None)) if it.bill.tax.reverse_charge else it,
+        "print seller.tax_id",
+    ),
+)
+"""The PDF of an invoice or a credit note with the reverse charge shows these."""
 
 
 def _sells_on_terms(policy: Policy) -> str | None:

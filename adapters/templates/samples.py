@@ -76,7 +76,17 @@ _FULL = _bill(
     period_end=_NEXT,
 )
 FULL_INVOICE = INVOICE.but(number="INV-000045", bill=_FULL.but(from_balance=_usd(1500), settled_before=_usd(500)))
-"""It has every sum of `must_show.MUST_SHOW`, so only a template that has to show one is tried on it."""
+_GST = Tax(name="GST", rate=Decimal("0.05"), place="CA-QC").charged(_usd(261))
+_QST = Tax(name="QST", rate=Decimal("0.09975"), place="CA-QC").charged(_usd(521))
+_INCLUSIVE = INVOICE.but(number="INV-000048", bill=_bill(_SEATS).but(taxes=(_GST, _QST), inclusive=True))
+_REVERSE_CHARGED = INVOICE.but(
+    number="INV-000049",
+    buyer=Buyer(account="acme", name="Acme SARL", city="Lyon", country="FR", tax_id="FR40303265045"),
+    bill=_bill(_SEATS, tax=Tax(place="FR", reverse_charge=True)),
+)
+WITH_EVERY_SUM = (FULL_INVOICE, _INCLUSIVE, _REVERSE_CHARGED)
+"""They have the sums of `must_show.MUST_SHOW`, so only a template that has to show one is tried on them."""
+TAXED_CREDIT_NOTES = tuple(CREDIT_NOTE.but(buyer=it.buyer, bill=it.bill) for it in (_INCLUSIVE, _REVERSE_CHARGED))
 ON_TERMS = INVOICE.but(
     number="INV-000047",
     seller=SELLER.but(bank_details="Harbor Bank, Portland\nRouting 123456789\nAccount 000123456"),

@@ -126,7 +126,9 @@ def _price_set(it: EventFields) -> str:
 def _repriced(it: EventFields) -> str:
     before = cash(it["previous"], it["currency"])
     cost = f"still costs {before}" if before == it["sum"] else f"costs {it['sum']} in place of {before}"
-    return f"The catalogue's prices apply from {when(it['effective_at'])}: a period {cost}, before discount and tax."
+    return (
+        f"The catalogue's prices apply from {when(it['effective_at'])}: a period {cost}, before discount and added tax."
+    )
 
 
 def _plan_changed(it: EventFields) -> str:
@@ -289,6 +291,7 @@ SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
     Of.SEAT_UNASSIGNED: "{user} no longer has a seat of {product}.",
     Of.INVOICE_ISSUED: _issued,
     Of.INVOICE_SCHEDULED: _planned,
+    Of.INVOICE_UNTAXED: "{invoice} has no tax, because the account has no country.",
     Of.INVOICE_PAID: "{invoice} is paid.",
     Of.INVOICE_VOIDED: lambda it: f"{it['invoice']} was voided: {spelled(it['reason'], _VOIDS)}.",
     Of.INVOICE_OVERDUE: lambda it: (

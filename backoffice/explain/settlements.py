@@ -34,7 +34,9 @@ def changes_to(tx: Transaction, invoice: Invoice) -> Iterator[str]:
             how = "by hand" if payment.gateway == OFFLINE else f"by {payment.method}"
             reference = f" (reference {payment.reference})" if payment.reference else ""
             yield f"{money(minor)} was paid {how} on {formats.day(payment.created_at)}{reference}."
-    notes = select(CreditNote).where(CreditNote.invoice == invoice.serial, col(CreditNote.cause) == "credit")
+    notes = select(CreditNote).where(
+        CreditNote.invoice == invoice.serial, col(CreditNote.cause).in_(("credit", "void"))
+    )
     for note in tx.session.exec(notes.order_by(CreditNote.serial)):
         yield f"{money(note.total)} was credited on {formats.day(note.issued_at)}, by {note.number}."
     moves = select(BalanceEntry).where(BalanceEntry.account == invoice.account, BalanceEntry.invoice == invoice.serial)

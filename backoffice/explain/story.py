@@ -126,7 +126,7 @@ def _account(tx: Transaction, account: Account, subscription: Subscription | Non
         return subscription is None or row.subscription == subscription.id
 
     return Explanation(
-        summary=list(summary),
+        summary=[*summary, *summaries.about_tax(tx, account)],
         attention=list(outlook.problems(tx, account, concerns)),
         story=list(_entries(tx, events)),
         mail=list(outlook.unsent_mail(tx, [account.id], concerns)),

@@ -8,7 +8,7 @@ from sqlmodel import col, func, select
 
 from adapters import formats
 from backoffice.explain import settlements, usage
-from backoffice.explain.words import arithmetic, balance_in_words, discount_terms, holding, listed, spelled
+from backoffice.explain.words import arithmetic, balance_in_words, discount_terms, holding, listed, spelled, tax_ids
 from billing.notices.versions import versions_of
 from billing.subscriptions.status import dunning_of, forecast_facts, oldest_unpaid
 from billing.transaction import Transaction
@@ -21,6 +21,7 @@ from models.payments import OFFLINE, Attempt
 from models.subscriptions import Subscription, live_subscriptions
 from rules.billing_schedule import BillingSchedule
 from rules.phases import Phase
+from rules.tax import untaxed_for_want_of_country
 
 MOST = 10
 INDENT = "  "
@@ -32,6 +33,7 @@ def about_invoice(tx: Transaction, invoice: Invoice) -> Iterator[str]:
     what = "the transaction fees of" if fees else f"a {invoice.kind} invoice of {formats.money(invoice.amount)} for"
     yield f"{invoice.number} {'lists' if fees else 'is'} {what} {whose}, issued on {formats.day(invoice.issued_at)}."
     yield from (INDENT + line for line in arithmetic(invoice.content.bill, fees=fees))
+    yield from tax_ids(invoice.content)
     yield from usage.behind_invoice(tx, invoice)
     yield from settlements.terms_of(invoice)
     yield from settlements.changes_to(tx, invoice)
@@ -205,6 +207,13 @@ def about_account(tx: Transaction, account: Account) -> Iterator[str]:
     yield from _owed(tx, tx.session.exec(unpaid.order_by(Invoice.serial)).all())
     if fees := _unpaid_fees(tx, account.id):
         yield fees
+
+
+def about_tax(tx: Transaction, account: Account) -> Iterator[str]:
+    if account.tax_id:
+        yield f"The account's tax id is {account.tax_id}."
+    if not account.deleted_at and untaxed_for_want_of_country(account.taxpayer, tx.policy):
+        yield f"The account has no country, so it pays no tax. Give it one with `duebook update-account {account.id}`."
 
 
 def _unpaid_fees(tx: Transaction, account: str, *conditions: bool) -> str | None:

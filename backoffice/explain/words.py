@@ -1,6 +1,6 @@
 """The books' codes and sums in plain words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 
 from adapters import formats
@@ -8,7 +8,7 @@ from duebook.commands import COMMANDS
 from duebook.money import Money
 from duebook.notices import NOTICES
 from rules.calendar import in_days
-from rules.documents import Line, PricedLines
+from rules.documents import ChargedTax, InvoiceContent, Line, PricedLines
 
 MAX_LINES = 25
 
@@ -85,16 +85,35 @@ def arithmetic(bill: PricedLines, *, fees: bool = False) -> list[str]:
         found.append(f"and {len(bill.lines) - MAX_LINES:,} more lines, which its PDF shows")
     if fees:
         return found
-    net, tax = formats.money(bill.subtotal), formats.money(bill.tax_amount)
+    total = formats.money(bill.total)
     if bill.tax.exemption:
         found.append(f"No tax: exempt under certificate {bill.tax.exemption}")
-    elif bill.tax_amount and bill.lines[0].kind == "refund":
-        found.append(f"Its share of the invoice's tax: {tax}")
+    elif bill.tax.reverse_charge:
+        found.append(f"No tax: under the reverse charge, the buyer in {bill.tax.place} accounts for it")
+    if bill.tax_amount and bill.inclusive:
+        found += [f"Total: {total}", *(_tax(bill, tax) for tax in bill.taxes)]
     elif bill.tax_amount:
-        found.append(f"Tax for {bill.tax.place}: {formats.percent(bill.tax.rate)} of {net} = {tax}")
-    if bill.tax_amount or len(bill.lines) > 1:
-        found.append(f"Total: {f'{net} + {tax} = ' if bill.tax_amount else ''}{formats.money(bill.total)}")
+        parts = " + ".join(map(formats.money, (bill.net, *(tax.amount for tax in bill.taxes))))
+        found += [*(_tax(bill, tax) for tax in bill.taxes), f"Total: {parts} = {total}"]
+    elif len(bill.lines) > 1:
+        found.append(f"Total: {total}")
     return [*found, *(f"{label}: {formats.money(amount)}" for label, amount in after_the_total(bill))]
+
+
+def _tax(bill: PricedLines, tax: ChargedTax) -> str:
+    rate, base, amount = formats.percent(tax.rate), formats.money(bill.subtotal), formats.money(tax.amount)
+    if bill.lines[0].kind == "refund":
+        return f"Its share of the invoice's {f'{tax.name} of {rate}' if tax.name else 'tax'}: {amount}"
+    if bill.inclusive:
+        gross = formats.percent(1 + bill.tax.rate)
+        return f"It includes {tax.name or 'tax'} for {tax.place}: {base} × {rate} ÷ {gross} = {amount}"
+    return f"{tax.name or 'Tax'} for {tax.place}: {rate} of {base} = {amount}"
+
+
+def tax_ids(content: InvoiceContent) -> Iterator[str]:
+    if content.buyer.tax_id:
+        ours = content.bill.tax.reverse_charge and content.seller.tax_id
+        yield f"The buyer's tax id on it is {content.buyer.tax_id}" + (f", and the seller's {ours}." if ours else ".")
 
 
 def after_the_total(bill: PricedLines) -> list[tuple[str, Money]]:

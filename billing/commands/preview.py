@@ -14,13 +14,14 @@ from billing.transaction import Transaction
 from duebook.addresses import Workflow
 from duebook.commands import Command, CreditInvoice, RecordPayment, ReissueInvoice
 from duebook.events import EventType
+from duebook.fields import as_percent
 from duebook.money import Money
-from duebook.state import Preview, Quote, QuoteLine
+from duebook.state import Preview, Quote, QuoteLine, QuoteTax
 from models.invoices import invoices_in
 from models.payloads import ActivityInput
 from models.payments import Origin, Round
 from models.subscriptions import Subscription
-from rules.documents import Line, PricedLines
+from rules.documents import ChargedTax, Line, PricedLines
 
 
 def preview(
@@ -126,11 +127,18 @@ def quote(bill: PricedLines, at: datetime | None = None, *, may_grow: bool = Fal
         total=str(bill.total),
         settled=str(bill.settled_before) if bill.settled_before else None,
         tax=str(bill.tax_amount),
+        taxes=tuple(map(_quote_tax, bill.taxes)) if bill.tax_amount else None,
+        inclusive=bill.inclusive or None,
+        reverse_charge=bill.tax.reverse_charge or None,
         due=due,
         lines=lines,
         at=at,
         may_grow=may_grow or None,
     )
+
+
+def _quote_tax(tax: ChargedTax) -> QuoteTax:
+    return QuoteTax(name=tax.name or "Tax", rate=as_percent(tax.rate), amount=str(tax.amount), place=tax.place)
 
 
 def _quote_line(line: Line) -> QuoteLine:

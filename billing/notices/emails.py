@@ -146,7 +146,11 @@ def _prices_ahead(tx: Transaction, notice: Notice) -> Facts | None:
         else (change.name, change.price) in ahead
         for change in facts.price_changes
     )
-    return facts if holds and not subscription.status.ended else None
+    return facts.but(inclusive=_includes_tax(tx, notice)) if holds and not subscription.status.ended else None
+
+
+def _includes_tax(tx: Transaction, notice: Notice) -> bool:
+    return tx.account(notice.account).currency in tx.policy.tax.inclusive
 
 
 def _month_still_running(tx: Transaction, notice: Notice) -> Facts | None:
@@ -157,7 +161,8 @@ def _month_still_running(tx: Transaction, notice: Notice) -> Facts | None:
     if not (now and now.price and alert_due(now.quantity, now.included, [alert.percent], sent=0)):
         return None
     return notice.facts.but(
-        usage=alert.but(quantity=now.quantity, included=now.included, price=now.price.in_words(formats.money))
+        usage=alert.but(quantity=now.quantity, included=now.included, price=now.price.in_words(formats.money)),
+        inclusive=_includes_tax(tx, notice),
     )
 
 

@@ -149,6 +149,8 @@ class SubscriptionState(Reading):
     overdue_since: Instant | None = None
     amount_due: str
     currency: str
+    untaxed: bool | None = None
+    """True if tax rates are configured, but its account has no country and so pays no tax."""
     payment: PaymentReport | None = None
     """A read or a query gives it; a command's answer and a list do not."""
 
@@ -163,6 +165,8 @@ class AccountState(Reading):
     """It pays by invoice, within so many days."""
     dunning: str | None = None
     """Its dunning policy, if that is not the default."""
+    untaxed: bool | None = None
+    """True if tax rates are configured, but it has no country and so pays no tax."""
     primary_method: str | None = None
     methods: tuple[str, ...] = ()
     """In the order that a round tries them."""
@@ -212,10 +216,25 @@ class QuoteLine(Reading):
     """The arithmetic, where it is more than quantity × unit price."""
 
 
+class QuoteTax(Reading):
+    name: str
+    rate: str
+    """Such as `19%`."""
+    amount: str
+    place: str | None = None
+    """Whose rate it is: `US-TX` or `DE`."""
+
+
 class Quote(Reading):
     currency: str
     total: str
     tax: str | None = None
+    taxes: tuple[QuoteTax, ...] | None = None
+    """The parts of `tax`, unless that is zero."""
+    inclusive: bool | None = None
+    """True if the lines include the tax, and so add up to the total."""
+    reverse_charge: bool | None = None
+    """True if the buyer accounts for the tax, and is charged none."""
     due: str | None = None
     """What is left to pay, where `settled` or the account's balance makes that differ from the total."""
     settled: str | None = None

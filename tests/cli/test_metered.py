@@ -42,7 +42,7 @@ async def test_a_file_of_events_goes_in_batches_in_order_with_its_other_commands
     assert (await temporal.count_workflows("WorkflowType IN ('Usage', 'Record')")).count <= 4
 
     month = [
-        "Usage, 10 Jan 2027 – 10 Feb 2027 (before discount and tax)",
+        "Usage, 10 Jan 2027 – 10 Feb 2027 (before discount and added tax)",
         "Meter Name Used Included Cost so far",
         "calls API calls 1,199 1,000 $1.99",
         "bytes Bytes 123,456,789,012.123456 $0.00",

@@ -42,7 +42,7 @@ async def test_a_price_rise_is_rehearsed_and_then_announced_once(duebook):
         "bolt bolt pro quarterly €135.00 €150.00 +€15.00 10 Apr 2027",
         "cask cask pro monthly $49.00 $59.00 +$10.00 10 Feb 2027 cancelling, so not in the total",
         "",
-        "Total change, before discount and tax",
+        "Total change, before discount and added tax",
         "Currency Subscriptions A year now A year then Change a year Change a month",
         "EUR 1 €540.00 €600.00 +€60.00 +€5.00",
         "USD 1 $648.00 $768.00 +$120.00 +$10.00",

@@ -113,9 +113,13 @@ def _starts_at_the_plans(portal: PortalRequest, cart: Cart) -> bool:
 
 
 def _expected(portal: PortalRequest, details: Details, *, paying: bool) -> dict[str, str]:
-    """`at_most` guards a sum that is charged now. The tax on a later one also depends on the address."""
-    own_address = any(f"address.{name}" in ADDRESS for name in details.edited)
-    names = OF_SUBSCRIPTION if paying or own_address else (*OF_SUBSCRIPTION, "address.country", "address.state")
+    """`at_most` guards a sum that is charged now. The tax on a later one also depends on the address and tax id."""
+    names = list(OF_SUBSCRIPTION)
+    if not (paying or any(f"address.{name}" in ADDRESS for name in details.edited)):
+        by_code = any(rate.postal_codes for rate in portal.resources.policy.tax.rates)
+        names += ["address.country", "address.state", *["address.postal_code"] * by_code]
+    if not (paying or "tax_id" in details.edited):
+        names.append("tax_id")
     return {name: value for name, value in portal.seen.items() if name in (*names, "net_days")}
 
 
@@ -143,12 +147,13 @@ def _show(
     summary = _summary(portal, cart, details)
     context: dict[str, Any] = {"cart": cart, "summary": summary, "order_digest": _order_digest(cart), "lapsing": {}}
     context |= cart.shown | {"can_pay": portal.account.can_pay, "net_days": portal.account.net_days}
+    context["details"] = details
     if cart.subscription and summary.preview and isinstance(after := summary.preview.state, SubscriptionState):
         with portal.reading() as tx:
             context["lapsing"] = {} if after.cancel_at else lapsing(tx, cart.subscription, after.next_seats)
     if portal.values.get("step") == "summary":
         return html(portal.request, "summary", **context)
-    context |= {"details": details, "faults": faults or {}, "countries": countries(), **choices(portal)}
+    context |= {"faults": faults or {}, "countries": countries(), **choices(portal)}
     return portal.render("checkout", 422 if problem else 200, problem=problem, **context)
 
 
@@ -157,9 +162,8 @@ def _summary(portal: PortalRequest, cart: Cart, details: Details) -> Summary:
         return Summary(problem=cart.problem)
 
     def ask(**other: Any) -> Preview:
-        # The address decides the tax, so it counts as it is typed.
-        address = {"account": portal.account.id, "address": details.changes.get("address")}
-        first = portal.command("update_account", address) if address["address"] else None
+        typed = {"account": portal.account.id, **details.for_tax}
+        first = portal.command("update_account", typed) if details.for_tax else None
         return preview(portal.resources, portal.command(cart.do, cart.fields | other), after=first, at_period_end=True)
 
     try:

@@ -1,4 +1,4 @@
-"""The business contact, the buyer details and the purchase order, as a form."""
+"""The business contact, its tax id, the buyer details and the purchase order, as a form."""
 
 import re
 from dataclasses import dataclass, field
@@ -11,11 +11,13 @@ from adapters import formats
 from duebook.errors import Refused
 from duebook.fields import Address, Text
 from rules.tax import checked_address
+from rules.tax_ids import checked_tax_id
+from rules.tax_policy import TaxPolicy
 from web.portal.messages import BY_FAULT, customer_message
 from web.portal.request import PortalRequest
 
 _ADDRESS = tuple(Address.model_fields)
-_PLAIN = ("name", "buyer_details", "po_number")
+_PLAIN = ("name", "buyer_details", "po_number", "tax_id")
 _REQUIRED = {
     "name": "Enter the business name.",
     "street": "Enter the street address.",
@@ -37,6 +39,8 @@ class Details:
     seen: dict[str, str] = field(default_factory=dict)
     """What is stored now, which the form sends back as `expect`."""
     edited: frozenset[str] = frozenset()
+    for_tax: dict[str, Any] = field(default_factory=dict)
+    """The fields of `update_account` with which a preview gets the tax of the details as they are typed."""
 
 
 def details_of(portal: PortalRequest) -> Details:
@@ -56,21 +60,34 @@ def details_of(portal: PortalRequest) -> Details:
             address = checked_address(Address(**{name: values[name] for name in _ADDRESS}), tax)
         except Refused as refused:
             faults[refused.about or "country"] = customer_message(refused)
+    saved = dict(values)
+    if values["tax_id"] and "tax_id" not in faults:
+        try:
+            saved["tax_id"] = checked_tax_id(values["tax_id"], values["country"].upper() or None)
+        except Refused as refused:
+            faults["tax_id"] = customer_message(refused)
     changes: dict[str, Any] = {}
     if address and address != (account.address or Address()):
         changes["address"] = address.model_dump(exclude_none=True)
     for name in _PLAIN:
-        if name not in faults and values[name] != stored[name]:
-            changes |= {name: values[name]} if values[name] else {"clear": [*changes.get("clear", ()), name]}
+        if name not in faults and saved[name] != stored[name]:
+            changes |= {name: saved[name]} if saved[name] else {"clear": [*changes.get("clear", ()), name]}
     if changes:
         edited = {*changes, *changes.get("clear", ()), *(_ADDRESS if "address" in changes else ())}
         changes["expect"] = {_expected_as(name): value for name, value in shown.items() if name in edited}
-    faults |= {name: words for name, words in _REQUIRED.items() if not values[name]}
-    by_state = any(rate.state and rate.country == values["country"].upper() for rate in tax.rates)
-    if by_state and not values["state"]:
-        faults["state"] = BY_FAULT["state"]
+    faults |= {name: words for name, words in _required(values["country"], tax).items() if not values[name]}
+    for_tax: dict[str, Any] = {}
+    if address and ("address" in changes or "tax_id" in edits):
+        valid = "tax_id" not in faults and saved["tax_id"]
+        for_tax = {"address": changes.get("address")} | ({"tax_id": valid} if valid else {"clear": ["tax_id"]})
     expect = {_expected_as(name): value for name, value in stored.items()}
-    return Details(values, faults, changes, expect, frozenset(edits))
+    return Details(values, faults, changes, expect, frozenset(edits), for_tax)
+
+
+def _required(country: str, tax: TaxPolicy) -> dict[str, str]:
+    rates = [rate for rate in tax.rates if rate.country == country.upper()]
+    decides = {"state": any(rate.state for rate in rates), "postal_code": any(rate.postal_codes for rate in rates)}
+    return _REQUIRED | {name: BY_FAULT[name] for name, needed in decides.items() if needed}
 
 
 def _expected_as(name: str) -> str:

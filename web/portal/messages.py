@@ -43,6 +43,8 @@ BY_FAULT = {
     "user": "Enter the user's name or address, in at most 200 characters.",
     "country": "Choose the country.",
     "state": "Enter the state's code, as TX is for Texas.",
+    "postal_code": "Enter the postal code.",
+    "tax_id": "That is not a valid tax ID for this country. Check its first letters and its digits, or leave it empty.",
     "date": "Enter dates like 2027-01-31.",
     "year": f"Enter dates between the years {FIRST_YEAR} and {LAST_YEAR}.",
     "dates": "The dates end before they begin.",

@@ -22,6 +22,7 @@ MAX_CHARACTERS = 500
 _LABELS = {
     "name": "The business name",
     "buyer_details": "The text of the buyer details",
+    "tax_id": "The tax ID",
     "po_number": "The purchase order",
     "address.street": "The street address",
     "address.city": "The city",
@@ -100,5 +101,6 @@ def _plan(tx: Transaction, account: Account, subscription: str | None, name: str
     if name == "cancelling":
         return "Your subscription has been cancelled." if now else "Your subscription is no longer being cancelled."
     total, end = Money.parse(now.partition(" ")[2] or "0", account.currency), formats.day(found.schedule.period.end)
-    before = "tax and usage" if found.schedule.bills_usage else "tax"
-    return f"Your next invoice, on {end}, now comes to {formats.money(total)} before {before}."
+    added = ["tax"] * (account.currency not in tx.policy.tax.inclusive) + ["usage"] * found.schedule.bills_usage
+    before = f" before {' and '.join(added)}" if added else ""
+    return f"Your next invoice, on {end}, now comes to {formats.money(total)}{before}."

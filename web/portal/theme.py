@@ -23,6 +23,7 @@ from duebook.state import Quote
 from rules.cycles import CYCLES
 from rules.documents import UnitPrice
 from rules.price_forms import unit_price
+from rules.tax import reverse_charge_reaches
 from web.portal import shelf
 
 asset_router = APIRouter()
@@ -65,6 +66,7 @@ class Theme:
         self.jinja.globals["usage_words"] = shelf.usage_words
         for name in ("bounds_of", "bounds_words", "feature_name"):
             self.jinja.globals[name] = partial(getattr(shelf, name), policy=active.policy)
+        self.jinja.globals["reverse_charge_reaches"] = partial(reverse_charge_reaches, policy=active.policy)
         asset_version = sha256(b"".join(data for data, _ in self.assets.values())).hexdigest()[:12]
         self.jinja.globals |= {"asset_version": asset_version, "new_key": lambda: secrets.token_hex(12)}
 

@@ -6,7 +6,7 @@ from adapters.mail.compose import Composer
 from adapters.pdf.layout import load_layout
 from adapters.settings import Settings
 from adapters.templates.must_show import MUST_SHOW, TERMS, SumNotShown
-from adapters.templates.samples import FULL_INVOICE, INVOICE, ON_TERMS, email_on_terms, sample_email
+from adapters.templates.samples import FULL_INVOICE, INVOICE, ON_TERMS, WITH_EVERY_SUM, email_on_terms, sample_email
 from billing.resources import Resources
 from duebook.errors import BadInput
 
@@ -17,6 +17,10 @@ COUPON = '[coupons.LAUNCH]\npercent = "20%"'
 PLAN = '[plans.pro]\nname = "Pro"\nmonthly = { USD = "49.00" }'
 TIERS = '[products.rows]\nname = "Rows"\nmonthly = { USD = { each = "0.002" } }'
 BANK = '[seller]\nbank_details = "IBAN DE02"'
+TWO = '[tax]\nrates = [{ country = "CA", taxes = [{ name = "A", rate = "5%" }, { name = "B", rate = "7%" }] }]'
+INCLUSIVE = '[tax]\ninclusive = ["EUR"]'
+REVERSE = '[seller]\ncountry = "DE"\ntax_id = "DE136695976"\n[tax]\nreverse_charge = true'
+SUMS = LINES + " {{ bill.subtotal }} {{ bill.tax.rate }} {{ bill.total }}"
 
 
 def framed(source):
@@ -42,6 +46,11 @@ def start(folder, name, source, toml):
         ("invoice.html", LINES, BANK, "the due date, which seller.bank_details"),
         ("invoice.html", LINES + "{{ document.due_at }}", BANK, "your bank details"),
         ("invoice.mail", '{% set subject = "Invoice" %}{{ facts.due_at }}', BANK, "your bank details"),
+        ("lines.html", SUMS, TWO, "each of several taxes, which tax.rates"),
+        ("lines.html", SUMS, INCLUSIVE, "that prices include tax, which tax.inclusive"),
+        ("frame.txt", framed(SUMS), INCLUSIVE, "that prices include tax"),
+        ("credit_note.html", SUMS, REVERSE, "the reverse charge, which tax.reverse_charge"),
+        ("invoice.html", SUMS + "{{ bill.tax.reverse_charge }}", REVERSE, "the buyer's tax id"),
     ],
 )
 def test_one_that_cannot_show_what_is_configured_stops_the_worker(tmp_path, name, source, toml, error):
@@ -51,7 +60,12 @@ def test_one_that_cannot_show_what_is_configured_stops_the_worker(tmp_path, name
 
 @pytest.mark.parametrize(
     ("name", "source", "toml"),
-    [("lines.html", SEATS, ""), ("lines.html", LINES + DUE, COUPON), ("frame.txt", "{{ heading }}", COUPON)],
+    [
+        ("lines.html", SEATS, ""),
+        ("lines.html", SUMS + "{{ bill.net }}", INCLUSIVE),
+        ("lines.html", LINES + DUE, COUPON),
+        ("frame.txt", "{{ heading }}", COUPON),
+    ],
 )
 def test_any_other_starts(tmp_path, name, source, toml):
     assert "Meetings, monthly" in start(tmp_path, name, source, toml)
@@ -68,10 +82,11 @@ def test_a_sum_that_was_not_configured_fails_the_template_so_that_ours_is_used(t
 
 @pytest.mark.parametrize("each", MUST_SHOW, ids=lambda each: each.name)
 def test_the_sample_has_each_sum_and_our_templates_show_it(each):
-    hidden = FULL_INVOICE.but(bill=each.hidden(FULL_INVOICE.bill))
-    assert hidden.bill.total == FULL_INVOICE.bill.total
-    assert load_layout(None).html(hidden) != load_layout(None).html(FULL_INVOICE)
-    receipts = (sample_email("receipt").but(documents=(one,)) for one in (hidden, FULL_INVOICE))
+    sample = next(one for one in WITH_EVERY_SUM if each.hidden(one.bill) != one.bill)
+    hidden = sample.but(bill=each.hidden(sample.bill))
+    assert hidden.bill.total == sample.bill.total
+    assert load_layout(None).html(hidden) != load_layout(None).html(sample)
+    receipts = (sample_email("receipt").but(documents=(one,)) for one in (hidden, sample))
     (_, *without), (_, *whole) = (Composer(None).wording.write(receipt, []) for receipt in receipts)
     assert set(without).isdisjoint(whole)
 

@@ -42,7 +42,7 @@ function keepNeighbours() {
 
 function follow(form) {
   const [update, buy, saving] = ["update", "buy", "saving"].map((id) => document.getElementById(id));
-  const priced = /^(seats\..*|cycle|trial|coupon|package|credits|country|state)$/;
+  const priced = /^(seats\..*|cycle|trial|coupon|package|credits|country|state|postal_code|tax_id)$/;
   const ordered = /^(seats\..*|cycle|trial|coupon|package|credits|method)$/;
   let asked = 0;
   let timer;
@@ -93,8 +93,8 @@ function follow(form) {
   form.addEventListener("input", ({ target }) => {
     if (target.name === "credits") document.getElementById("bulk").checked = true;
     if (ordered.test(target.name)) keepInAddress(target, ...form.querySelectorAll("#bulk:checked"));
-    // Half a coupon's code would be refused, so it gets time to be typed.
-    if (priced.test(target.name)) ask(target.name === "coupon" ? 700 : undefined);
+    // Half a coupon's code or tax id would be refused, so it gets time to be typed.
+    if (priced.test(target.name)) ask(["coupon", "tax_id"].includes(target.name) ? 700 : undefined);
   });
   // A browser puts an address back by itself, and may bring back a whole page that has grown old.
   addEventListener("pageshow", ({ persisted }) => {
