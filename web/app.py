@@ -1,4 +1,4 @@
-"""Building and serving the one web application: the API, the gateways' webhooks and the portal."""
+"""Building and serving the one web application: the API, the gateways' webhooks, the portal and the console."""
 
 import errno
 from collections.abc import AsyncIterator
@@ -18,6 +18,7 @@ from web.api.openapi import describe_api
 from web.api.reads import add_access, add_reads
 from web.api.sms import add_sms
 from web.api.usage import add_usage
+from web.console import mount_console
 from web.gateway_events import add_gateway_webhooks
 from web.middleware import BodyLimit, KeyCheck, api_keys
 from web.portal import mount_portal
@@ -56,6 +57,7 @@ def create_app(services: Services) -> FastAPI:
     add_commands(app, services)
     add_gateway_webhooks(app, services)
     mount_portal(app, services)
+    mount_console(app, services)
     app.add_middleware(BodyLimit)
     app.add_middleware(KeyCheck, keys=api_keys(resources.settings))
     return app

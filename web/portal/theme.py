@@ -27,7 +27,7 @@ from rules.tax import reverse_charge_reaches
 from web.portal import shelf
 
 asset_router = APIRouter()
-_FOR_A_YEAR = {"Cache-Control": "public, max-age=31536000, immutable"}
+FOR_A_YEAR = {"Cache-Control": "public, max-age=31536000, immutable"}
 
 
 class Theme:
@@ -127,4 +127,4 @@ def send_to(request: Request, url: str) -> Response:
 async def asset(request: Request, name: str) -> Response:
     if (found := _theme(request).assets.get(name)) is None:
         raise HTTPException(404)
-    return Response(found[0], media_type=found[1], headers=_FOR_A_YEAR)
+    return Response(found[0], media_type=found[1], headers=FOR_A_YEAR)

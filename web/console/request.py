@@ -1,0 +1,102 @@
+"""A console request: checking its session, its role and its form, and answering it."""
+
+import hmac
+import re
+from asyncio import to_thread
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+from urllib.parse import quote
+
+from fastapi import Depends, Request
+from starlette.datastructures import QueryParams
+from starlette.responses import RedirectResponse, Response
+
+from backoffice.console_sessions import caller_in_session
+from backoffice.keys import Caller
+from billing.resources import Resources
+from rules.roles import Permission, may
+from web.console.errors import Denied, SignedOut
+from web.console.theme import html, path_to
+from web.portal.request import MAX_PAGE, form_of
+from web.portal.theme import public_url
+from web.services import Services
+
+SESSION_COOKIE = "duebook_console"
+STALE_FORM = "That form is from another sign-in, so nothing was changed. Go back, reload it and try again."
+
+
+@dataclass(frozen=True, repr=False)
+class StaffRequest:
+    """What every console route gets: a request whose session and role have been checked."""
+
+    request: Request
+    secret: str
+    caller: Caller
+    values: QueryParams
+    """The form, or for a GET the query."""
+
+    @property
+    def services(self) -> Services:
+        return self.request.app.state.services  # type: ignore[no-any-return]
+
+    @property
+    def resources(self) -> Resources:
+        return self.services.resources
+
+    @property
+    def csrf_token(self) -> str:
+        """Every form carries this, and only someone with the session's cookie can know it."""
+        return hmac.new(self.secret.encode(), b"form", "sha256").hexdigest()
+
+    @property
+    def page_number(self) -> int:
+        asked = self.values.get("page", "")
+        return min(int(asked), MAX_PAGE) if re.fullmatch("[1-9][0-9]{0,8}", asked) else 1
+
+    def may(self, permission: Permission) -> bool:
+        return may(self.caller.role, permission)
+
+    def path(self, page: str, /, **query: Any) -> str:
+        """The address of a console page. Empty parameters are left out."""
+        return path_to(self.request, page, **query)
+
+    def customer_path(self, account: str, part: str = "", /, **query: Any) -> str:
+        return self.path(f"customers/{quote(account, safe='')}{'/' if part else ''}{part}", **query)
+
+    def invoice_path(self, number: str) -> str:
+        return self.path(f"invoices/{quote(number)}")
+
+    def redirect(self, path: str) -> Response:
+        return RedirectResponse(path, 303)
+
+    def render(self, template: str, status: int = 200, /, **context: Any) -> Response:
+        return html(self.request, template, status, staff=self, **context)
+
+
+def set_cookie(request: Request, response: Response, name: str, value: str, seconds: int) -> None:
+    secure = request.url.scheme == "https" or public_url(request).lower().startswith("https:")
+    response.set_cookie(name, value, seconds, path=path_to(request, ""), secure=secure, httponly=True, samesite="lax")
+
+
+def needs(permission: Permission) -> Callable[[Request], Awaitable[StaffRequest]]:
+    """A dependency that lets in only a session whose key's role has this permission."""
+
+    async def verify(request: Request) -> StaffRequest:
+        posted = request.method == "POST"
+        values = await form_of(request) if posted else request.query_params
+        secret, resources = request.cookies.get(SESSION_COOKIE, ""), request.app.state.services.resources
+        if not secret or (caller := await to_thread(caller_in_session, resources, secret)) is None:
+            raise SignedOut
+        staff = request.state.staff = StaffRequest(request, secret, caller, values)
+        if not staff.may(permission):
+            raise Denied(f"A key with the role {caller.role} may not do this.")
+        if posted and not hmac.compare_digest(values.get("proof", "").encode(), staff.csrf_token.encode()):
+            raise Denied(STALE_FORM)
+        return staff
+
+    return verify
+
+
+Reader = Annotated[StaffRequest, Depends(needs("read"))]
+LinkMaker = Annotated[StaffRequest, Depends(needs("links"))]
