@@ -7,7 +7,7 @@ import typer
 
 from adapters.files.dates import read_month
 from adapters.files.spreadsheet import write_spreadsheet
-from backoffice.exporting import balance, balance_entries, invoices, subscriptions, table, transactions, usage
+from backoffice.exporting import balance, balance_entries, invoices, subscriptions, table, tax, transactions, usage
 from backoffice.exporting.balance import ClosingBalance
 from backoffice.exporting.table import Rows, Span
 from backoffice.importing import columns
@@ -61,7 +61,7 @@ def export(
         header, rows = {
             "transactions": (transactions.HEADER, transactions.transactions(tx, span)),
             "invoices": (invoices.HEADER, invoices.invoices(tx, span)),
-            "tax": (invoices.TAX_HEADER, invoices.tax(tx, span)),
+            "tax": (tax.HEADER, tax.tax(tx, span)),
             "balance": (balance.HEADER, (list(vars(each).values()) for each in closing)),
             "balance-entries": (balance_entries.HEADER, balance_entries.balance_entries(tx, span)),
             "subscriptions": (columns.HEADER, subscriptions.subscriptions(tx, span, ended=ended)),

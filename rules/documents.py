@@ -157,6 +157,11 @@ class PricedLines(Value):
         return self.total - self.tax_amount
 
     @property
+    def is_imported_debt(self) -> bool:
+        """Another system invoiced this sum, with whatever tax it had."""
+        return not self.tax.place and bool(self.lines) and all(line.kind == CARRIED_DEBT for line in self.lines)
+
+    @property
     def due(self) -> Money:
         """What is left to pay when it is issued."""
         return self.total - Money.total(filter(None, (self.from_balance, self.settled_before)), self.currency)

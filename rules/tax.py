@@ -1,15 +1,15 @@
 """Which tax an account pays, and how much of it a refund gives back."""
 
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from decimal import Decimal
-from fnmatch import fnmatchcase
 from fractions import Fraction
 from typing import NamedTuple
 
 from duebook.errors import Code, Refused
 from duebook.fields import Address
 from duebook.money import Money
-from rules.documents import Tax
+from rules.documents import ChargedTax, PricedLines, Tax
 from rules.limits import NO_LIMITS, Limits
 from rules.places import country_code, regions_around, state_code
 from rules.policy import Policy
@@ -80,18 +80,49 @@ def _closest(rates: list[TaxRate], address: Address) -> TaxRate | None:
     """By postal code, else by the smallest place that has one; and of those, the latest."""
     country, code = str(address.country), compact_postal_code(address.postal_code or "")
     regions = regions_around(country, address.state) if any(rate.state for rate in rates) else []
-    places = [*regions, country]
+    smallness = {place: rank for rank, place in enumerate([country, *reversed(regions)])}
 
-    def closeness(rate: TaxRate) -> tuple[int, int, datetime] | None:
-        matched = [len(each.rstrip("*")) + (each == code) for each in rate.postal_codes if fnmatchcase(code, each)]
-        if rate.postal_codes and not (matched and (rate.place in places or not regions)):
-            return None
-        if not (matched or rate.place in places):
-            return None
-        return max(matched, default=0), -places.index(rate.place) if rate.place in places else 0, rate.starts_at
+    def applies(rate: TaxRate) -> bool:
+        if not rate.postal_codes:
+            return rate.place in smallness
+        # A postal code is enough by itself, unless the address names another state than the rate.
+        return bool(rate.postal_match(code)) and (rate.place in smallness or not regions)
 
-    fitting = [(found, rate) for rate in rates if (found := closeness(rate))]
-    return max(fitting, key=lambda each: each[0])[1] if fitting else None
+    def closeness(rate: TaxRate) -> tuple[int, int, datetime]:
+        return rate.postal_match(code), smallness.get(rate.place, 0), rate.starts_at
+
+    return max(filter(applies, rates), key=closeness, default=None)
+
+
+def taxes_credited(
+    invoice: PricedLines, earlier: Sequence[PricedLines], amount: Money, limits: Limits = NO_LIMITS
+) -> Iterator[ChargedTax]:
+    """The taxes in a credit note of that amount, after the earlier notes.
+
+    Their sum is rounded once. Each then gets as near to its own share as that sum allows.
+    """
+    so_far, nothing = Money.total((note.total for note in earlier), amount.currency) + amount, Money(0, amount.currency)
+
+    def behind(charged: Money, kept: Money) -> Money:
+        # Earlier notes may have been rounded to another step, and so have given more than the share.
+        return max(tax_refunded(so_far, total=invoice.total, tax=charged, limits=limits) - (charged - kept), nothing)
+
+    uncredited = taxes_left(invoice, earlier)
+    later = Money.total((tax.amount for tax in uncredited), amount.currency)
+    to_give = min(behind(invoice.tax_amount, later), amount)
+    for tax, kept in zip(invoice.taxes, uncredited, strict=True):
+        later -= kept.amount
+        given = min(max(behind(tax.amount, kept.amount), to_give - later), to_give)
+        to_give -= given
+        yield tax.charged(given)
+
+
+def taxes_left(invoice: PricedLines, notes: Sequence[PricedLines]) -> list[ChargedTax]:
+    """What its credit notes have not given back of each. They list the taxes in the invoice's order."""
+    return [
+        tax.charged(tax.amount - Money.total((note.taxes[position].amount for note in notes), invoice.currency))
+        for position, tax in enumerate(invoice.taxes)
+    ]
 
 
 def tax_refunded(refunded: Money, *, total: Money, tax: Money, limits: Limits = NO_LIMITS) -> Money:

@@ -64,6 +64,13 @@ class TaxRate(Fields, serialize_by_alias=True):
     def starts_at(self) -> datetime:
         return datetime.combine(self.since or date.min, datetime.min.time(), UTC)
 
+    def postal_match(self, code: str) -> int:
+        """Zero if none of its patterns fits that compact code. A longer one counts more, and the whole code most."""
+        if code in self.postal_codes:
+            return len(code) + 1
+        starts = (each[:-1] for each in self.postal_codes if each.endswith("*"))
+        return max((len(start) for start in starts if code.startswith(start)), default=0)
+
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
         if self.state:

@@ -1,7 +1,5 @@
-"""Invoices and credit notes, one by one and summed by tax jurisdiction."""
+"""Invoices and credit notes, one by one."""
 
-from collections import Counter, defaultdict
-from decimal import Decimal
 from heapq import merge
 from operator import itemgetter
 from typing import Any
@@ -11,11 +9,12 @@ from sqlmodel import col, select
 
 from backoffice.exporting.receivables import open_by_invoice
 from backoffice.exporting.table import Rows, Span
+from backoffice.exporting.tax import percent, treatment
 from billing.transaction import Transaction
 from duebook.money import Money
 from models.invoices import CreditNote, Invoice
 from models.unreadable import readable, report_unmatchable
-from rules.documents import InvoiceContent, PricedLines
+from rules.documents import PricedLines
 
 HEADER = (
     *("date", "number", "kind", "account", "name", "subscription", "currency", "net", "tax", "total", "fees_listed"),
@@ -23,12 +22,9 @@ HEADER = (
     *("country", "state", "tax_place", "tax_percent", "tax_certificate"),
     *("plan", "discount", "from_balance", "due"),
     *("due_at", "po_number", "open", "replaces", "taken_over"),
+    *("tax_id", "treatment", "tax_inclusive"),
 )
-TAX_HEADER = (
-    *("currency", "jurisdiction", "treatment", "percent", "invoices", "net_invoiced", "tax_invoiced"),
-    *("net_voided", "tax_voided", "net_credited", "tax_credited", "net", "tax"),
-)
-_NOTE_STATUS = {"refund": "refunded", "credit": "credited", "reissue": "reissued"}
+_NOTE_STATUS = {"refund": "refunded", "credit": "credited", "reissue": "reissued", "void": "voided"}
 
 
 def invoices(tx: Transaction, span: Span) -> Rows:
@@ -78,9 +74,10 @@ def _row(
     return (
         *(document.issued_at, document.number, content.kind, document.account, buyer.name, content.subscription),
         *(*sums, *status_cells, content.credits_invoice, bill.period_start, bill.period_end),
-        *(buyer.country, buyer.state, bill.tax.place, _percent(content), bill.tax.exemption),
+        *(buyer.country, buyer.state, bill.tax.place, percent(bill.tax), bill.tax.exemption),
         *(_terms(bill) if content.kind not in ("fees", "credit_note") else (None,) * 4),
         *(content.due_at, buyer.po_number, owed, content.replaces, bill.settled_before),
+        *(buyer.tax_id, treatment(bill.tax), bill.inclusive),
     )
 
 
@@ -89,39 +86,3 @@ def _terms(bill: PricedLines) -> tuple[Any, ...]:
     plan = next((line.plan for line in reversed(bill.lines) if line.plan), None)
     discount = Money.total((line.amount for line in bill.lines if line.kind == "discount"), bill.currency)
     return plan, discount.times(-1), bill.from_balance or Money(0, bill.currency), bill.due
-
-
-def _percent(content: InvoiceContent) -> Decimal:
-    return (content.bill.tax.rate * 100).normalize()
-
-
-def tax(tx: Transaction, span: Span) -> Rows:
-    """An invoice counts when it is issued. A credit note takes off its sum, and a void takes off the rest."""
-    report_unmatchable(tx.session, Invoice, CreditNote)
-    documents = select(Invoice).where(col(Invoice.status) != "statement")
-    queries = (
-        documents.where(span.contains(Invoice.issued_at)),
-        documents.where(col(Invoice.status) == "void", span.contains(Invoice.closed_at)),
-        select(CreditNote).where(span.contains(CreditNote.issued_at)),
-    )
-    sums: dict[tuple[str, str, str, Decimal], list[int]] = defaultdict(lambda: [0] * 6)
-    issued = Counter[tuple[str, str, str, Decimal]]()
-    for place, query in enumerate(queries):
-        for document in readable(tx.session, query):
-            key = _jurisdiction(document.content)
-            issued[key] += place == 0
-            total, its_tax = document.total, document.tax
-            if place == 1:
-                total, its_tax = total - document.credited, its_tax - document.refunded_tax
-            sums[key][2 * place] += total - its_tax
-            sums[key][2 * place + 1] += its_tax
-    for key, minors in sorted(sums.items()):
-        left = (minors[part] - minors[2 + part] - minors[4 + part] for part in (0, 1))
-        yield *key, issued[key], *(Money(minor, key[0]) for minor in (*minors, *left))
-
-
-def _jurisdiction(content: InvoiceContent) -> tuple[str, str, str, Decimal]:
-    rate, buyer = content.bill.tax, content.buyer
-    place = rate.place or "-".join(part for part in (buyer.country, buyer.country and buyer.state) if part)
-    treatment = "exempt" if rate.exemption else "taxed" if rate.place else "no_rate"
-    return content.bill.currency, place or "unknown", treatment, _percent(content)

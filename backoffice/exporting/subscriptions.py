@@ -79,7 +79,7 @@ def _batch(tx: Transaction, batch: Sequence[tuple[Subscription, Account, Method 
 
 def _of_account(account: Account, method: Method | None, policy: Policy) -> dict[str, Any]:
     cells = {name: getattr(account, name) for name in ("currency", "name", "buyer_details", "tax_certificate")}
-    cells |= {"net_days": account.net_days, "po_number": account.po_number}
+    cells |= {"net_days": account.net_days, "po_number": account.po_number, "tax_id": account.tax_id}
     cells["dunning"] = account.dunning if account.dunning in policy.dunning.policies else None
     if method:
         cells |= {name: getattr(method, name) for name in ("token", "gateway", "customer", "expires")}

@@ -16,12 +16,13 @@ from duebook.fields import Address, Cycle, rfc3339
 from rules.calendar import months_until
 from rules.policy import Policy
 from rules.tax import checked_address
+from rules.tax_ids import checked_tax_id
 
 REMEMBERED_TERMS = 10_000
 OF_ADDRESS = ("street", "city", "state", "postal_code", "country")
 OF_ACCOUNT = (
     *("email", "name", "currency", "buyer_details", "tax_certificate", "credits", "credit_balance", "had_trial"),
-    *("net_days", "po_number", "dunning", *OF_ADDRESS),
+    *("net_days", "po_number", "dunning", "tax_id", *OF_ADDRESS),
 )
 OF_METHOD = ("token", "gateway", "customer", "expires", "method_kind", "method_label")
 OF_SUBSCRIPTION = (
@@ -49,6 +50,11 @@ def account_from(rows: Iterable[ReadRow], policy: Policy, report: Report) -> dic
             account["address"] = checked_address(Address(**parts), policy.tax)
         except Refused as refusal:
             merged.fault("state", as_clause(refusal).removeprefix("address.state: "))
+    if "tax_id" in account:
+        try:
+            account["tax_id"] = checked_tax_id(account["tax_id"], parts.get("country"))
+        except Refused as refusal:
+            merged.fault("tax_id", as_clause(refusal).removeprefix("tax_id: "))
     return account
 
 

@@ -46,7 +46,7 @@ HEADER = (
         "pending_charges",
     ),
     *(*CYCLE_PRICES, *(f"next_{column}" for column in CYCLE_PRICES), "own_prices"),
-    *("net_days", "po_number", "dunning", "due_at"),
+    *("net_days", "po_number", "dunning", "due_at", "tax_id"),
 )
 """Every column, in the order that `export subscriptions` writes them."""
 REQUIRED = ("subscription", "account", "email", "product", "seats", "cycle", "next_billing", "token")
@@ -66,6 +66,7 @@ OTHER_NAMES = {
     "state": ["province", "state/province"],
     "postal_code": ["postcode", "zip", "zip code"],
     "country": ["country code"],
+    "tax_id": ["vat id", "vat number"],
     "credits": ["sms credits"],
     "customer": ["gateway customer"],
     "method": ["method id"],
@@ -173,7 +174,7 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
     an_id, a_text, a_token = _text_as(fields.Id), _text_as(fields.Text), _text_as(fields.Token)
     return {
         **dict.fromkeys(("subscription", "account", "method"), an_id),
-        **dict.fromkeys(texts, lambda cell: a_text(read_words(cell))),
+        **dict.fromkeys((*texts, "tax_id"), lambda cell: a_text(read_words(cell))),
         **dict.fromkeys(DATE_COLUMNS, instant),
         **dict.fromkeys(SUM_COLUMNS, amount),
         "email": _text_as(fields.Email),

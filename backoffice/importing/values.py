@@ -58,6 +58,7 @@ class ImportedSubscription(Fields):
     currency: Currency
     address: Address | None = None
     buyer_details: Text | None = None
+    tax_id: Text | None = None
     tax_certificate: Text | None = None
     credits: int | None = None
     """The account's SMS credits."""

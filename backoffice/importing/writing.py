@@ -57,7 +57,7 @@ BATCH = 50
 Kind = Literal["subscription", "account"]
 _OF_ACCOUNT = (
     *("email", "name", "currency", "address", "buyer_details", "tax_certificate", "credits"),
-    *("credit_balance", "had_trial", "net_days", "po_number", "dunning"),
+    *("credit_balance", "had_trial", "net_days", "po_number", "dunning", "tax_id"),
 )
 
 
@@ -176,7 +176,7 @@ def _set_first_wakeups(tx: Transaction, rows: list[ImportedSubscription], *, hol
 
 
 def _open_account(tx: Transaction, row: ImportedSubscription) -> None:
-    given = ("account", "email", "name", "currency", "address", "net_days", "po_number", "dunning")
+    given = ("account", "email", "name", "currency", "address", "net_days", "po_number", "dunning", "tax_id")
     details = {name: getattr(row, name) for name in given}
     account = create_account(tx, OpenAccount(**details, clock=None if tx.resources.rehearsal else tx.clock))
     account.has_purchased = True

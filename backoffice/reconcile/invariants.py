@@ -108,8 +108,9 @@ CHECKS = {
         {_INVOICES} LEFT JOIN (SELECT invoice, sum(minor) AS total FROM balance_entries WHERE cause <> 'overpayment'
         GROUP BY invoice) e ON e.invoice = i.serial LEFT JOIN (SELECT invoice, sum(to_balance) AS total FROM rounds
         WHERE purpose = 'refund' AND due_at IS NOT NULL GROUP BY invoice) r ON r.invoice = i.serial
+        LEFT JOIN credit_notes v ON v.invoice = i.serial AND v.cause = 'void'
         WHERE i.issued_at >= :since AND coalesce(e.total, 0) + coalesce(r.total, 0)
-        <> i.to_balance + i.credited - i.credited_to_due - i.from_balance
+        <> i.to_balance + i.credited - coalesce(v.total, 0) - i.credited_to_due - i.from_balance
         + CASE WHEN i.status = 'void' THEN i.total - i.credited_to_due - i.due ELSE 0 END""",
     ("balance", "This entry of the balance is for no invoice of its account."): """
         SELECT e.id, e.account FROM balance_entries e LEFT JOIN invoices i ON i.serial = e.invoice

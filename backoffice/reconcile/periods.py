@@ -102,7 +102,7 @@ def end_period(tx: Transaction, account: Account, found: RecoveredTransfer) -> A
         for each in live
         if each.status.in_good_standing and not (oldest_unpaid(tx, each) or each.purchase)
     ]
-    facts = invoice_facts(tx, account)
+    facts = invoice_facts(tx, account, min((each.at for each in idle), default=None))
     # Subscriptions that renew at one instant do so in any order, and a small sum is collected by whichever is later.
     ways = [way for last in (False, True) if (way := _way_to(tx, found, idle, facts, last=last))]
     if not ways:
@@ -137,7 +137,7 @@ def _way_to(
     passed: list[_Ending] = []
     while ahead:
         *_, end = heappop(ahead)
-        bill, after = end.billed(facts)
+        bill, after = end.billed(facts.on(end.at))
         if is_named(found.debt, end.debt):
             rebuilt = {each.subscription.serial for each in (*passed, end) if not each.put_off}
             needed = [each for each in passed if each.subscription.serial in rebuilt]
@@ -169,9 +169,9 @@ def _pass(tx: Transaction, end: _Ending) -> None:
 
 def _issue(tx: Transaction, end: _Ending, *, due: Money) -> Invoice:
     if end.month_end:
-        bill_usage(tx, end.subscription)
+        bill_usage(tx, end.subscription, taxed_at=end.at)
     else:
-        (renew if end.schedule.will_renew else close_period)(tx, end.subscription)
+        (renew if end.schedule.will_renew else close_period)(tx, end.subscription, taxed_at=end.at)
     invoice = invoice_for(tx.session, end.debt)
     if invoice is None or invoice.content.bill.due != due:
         raise InvariantViolation(f"The invoice for {end.debt} does not come to the {due.with_code} that was expected.")

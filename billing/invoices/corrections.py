@@ -82,6 +82,7 @@ def reissue_invoice(tx: Transaction, command: ReissueInvoice) -> Effect:
 
 def _taxed_anew(tx: Transaction, old: Invoice) -> PricedLines:
     facts, first = invoice_facts(tx, tx.account(old.account), old.content.taxed_at or old.issued_at), old.content.bill
+    facts = facts.without_tax() if first.is_imported_debt else facts
     limits = facts.limits if facts.limits.fits(old.amount) else NO_LIMITS
     bill = total_invoice(first.lines, replace(facts, limits=limits, inclusive=first.inclusive))
     return bill.but(period_start=first.period_start, period_end=first.period_end, from_balance=None, carried=None)

@@ -1,7 +1,5 @@
 """Issuing credit notes."""
 
-from collections.abc import Iterator
-
 from billing.invoices.e_invoices import with_format
 from billing.invoices.issuing import seller_of
 from billing.transaction import Transaction
@@ -9,8 +7,8 @@ from duebook.events import EventType
 from duebook.money import Money
 from models.columns import new_id
 from models.invoices import CreditCause, CreditNote, Invoice, credit_notes_of
-from rules.documents import ChargedTax, InvoiceContent, Line, PricedLines
-from rules.tax import tax_refunded
+from rules.documents import InvoiceContent, Line, PricedLines
+from rules.tax import taxes_credited
 
 
 def issue_credit_note(tx: Transaction, invoice: Invoice, amount: Money, cause: CreditCause = "refund") -> CreditNote:
@@ -55,20 +53,9 @@ def _credited_bill(tx: Transaction, invoice: Invoice, amount: Money, cause: Cred
     original = invoice.content.bill
     if cause != "refund" and amount == invoice.amount:
         return original.but(from_balance=None, carried=None, settled_before=None)
-    taxes = tuple(_taxes_given_back(tx, invoice, amount))
+    earlier = [note.content.bill for note in credit_notes_of(tx.session, invoice)]
+    taxes = tuple(taxes_credited(original, earlier, amount, tx.policy.limits))
     net = amount - Money.total((tax.amount for tax in taxes), invoice.currency)
     words = "Refund of" if cause == "refund" else "Credit on"
     line = Line(kind="refund", description=f"{words} {invoice.number}", quantity=1, unit_price=net, amount=net)
     return PricedLines(currency=invoice.currency, lines=(line,), taxes=taxes)
-
-
-def _taxes_given_back(tx: Transaction, invoice: Invoice, amount: Money) -> Iterator[ChargedTax]:
-    """Each tax's share of all that is credited so far, less what earlier notes gave."""
-    so_far, left = Money(invoice.refunded + invoice.credited, invoice.currency), amount
-    earlier = [note.content.bill.taxes for note in credit_notes_of(tx.session, invoice)]
-    for position, tax in enumerate(invoice.content.bill.taxes):
-        given = Money.total((taxes[position].amount for taxes in earlier), invoice.currency)
-        share = tax_refunded(so_far, total=invoice.amount, tax=tax.amount, limits=tx.policy.limits)
-        back = min(max(share, given) - given, left)  # Earlier notes may have been rounded to another step.
-        left -= back
-        yield tax.charged(back)

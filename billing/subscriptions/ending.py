@@ -1,5 +1,7 @@
 """Pausing and cancelling, at the period's end or at once."""
 
+from datetime import datetime
+
 from billing.invoices.issuing import draft, invoice_facts, issue
 from billing.invoices.receivables import mark_void
 from billing.invoices.terms import ask_for_payment
@@ -42,13 +44,13 @@ def uncancel(tx: Transaction, command: Uncancel) -> None:
     change_schedule(tx, subscription, subscription.schedule.but(cancelling=False))
 
 
-def close_period(tx: Transaction, subscription: Subscription) -> None:
+def close_period(tx: Transaction, subscription: Subscription, *, taxed_at: datetime | None = None) -> None:
     """The period ends without a renewal. A renewal that is still undecided stays owed: its period was used."""
     schedule, owed = subscription.schedule, uninvoiced(tx, subscription, locked=True)
     overdue = unpaid_invoices(tx, subscription) if subscription.status.overdue else []
     _stop(tx, subscription, Status.CANCELLED if schedule.cancelling else Status.PAUSED)
     _void(tx, overdue, "cancelled")
-    _invoice_the_rest(tx, subscription, owed, Debt.closing(subscription.id, schedule.period.end))
+    _invoice_the_rest(tx, subscription, owed, Debt.closing(subscription.id, schedule.period.end), taxed_at)
 
 
 def end_at_once(
@@ -75,9 +77,11 @@ def _void(tx: Transaction, invoices: list[Invoice], reason: str) -> None:
             mark_void(tx, invoice, reason)
 
 
-def _invoice_the_rest(tx: Transaction, subscription: Subscription, owed: Uninvoiced, debt: Debt) -> None:
+def _invoice_the_rest(
+    tx: Transaction, subscription: Subscription, owed: Uninvoiced, debt: Debt, taxed_at: datetime | None = None
+) -> None:
     account, invoice = tx.account(subscription.account), None
-    if owed.lines and (bill := closing(subscription.schedule, owed.lines, invoice_facts(tx, account))):
+    if owed.lines and (bill := closing(subscription.schedule, owed.lines, invoice_facts(tx, account, taxed_at))):
         content = draft(tx, "closing", account, bill, subscription)
         invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
         ask_for_payment(tx, invoice)

@@ -25,9 +25,9 @@ def announce_renewal(tx: Transaction, subscription: Subscription) -> None:
     notify(tx, name, subscription.account, facts, subscription=subscription)
 
 
-def renew(tx: Transaction, subscription: Subscription) -> None:
+def renew(tx: Transaction, subscription: Subscription, *, taxed_at: datetime | None = None) -> None:
     account, owed = tx.account(subscription.account), _owed_to(tx, subscription, subscription.schedule.period.end)
-    bill, still_pending = renewal(subscription.schedule, owed.lines, invoice_facts(tx, account))
+    bill, still_pending = renewal(subscription.schedule, owed.lines, invoice_facts(tx, account, taxed_at))
     clear_pending_lines(tx.session, subscription)
     add_pending_lines(tx.session, subscription, still_pending)
     set_schedule(tx, subscription, subscription.schedule.renewed())
@@ -35,14 +35,14 @@ def renew(tx: Transaction, subscription: Subscription) -> None:
     _issue_and_collect(tx, subscription, draft(tx, "renewal", account, bill, subscription), debt, owed)
 
 
-def bill_usage(tx: Transaction, subscription: Subscription) -> None:
+def bill_usage(tx: Transaction, subscription: Subscription, *, taxed_at: datetime | None = None) -> None:
     """A month ends within the period."""
     assert subscription.metering
     end = subscription.metering.next_month_end
     assert end
     account, owed = tx.account(subscription.account), _owed_to(tx, subscription, end)
     subscription.metering = subscription.metering.closed_to(end)
-    if bill := usage_invoice(subscription.schedule, owed, invoice_facts(tx, account)):
+    if bill := usage_invoice(subscription.schedule, owed, invoice_facts(tx, account, taxed_at)):
         clear_pending_lines(tx.session, subscription)
         content = draft(tx, "usage", account, bill, subscription)
         _issue_and_collect(tx, subscription, content, Debt.usage(subscription.id, end), owed)

@@ -15,12 +15,15 @@ class Ledger:
         """By account. `net` is invoiced, less credited, voided, paid and adjusted, plus refunded."""
         self.owner, self.uncredited, self.due = {}, {}, {}
         """By invoice. `due` has only those that are open."""
+        self.voided = set()
 
     def enter(self, event):
         account, number = event.get("account"), event.get("invoice")
         match event["type"]:
             case "invoice.issued" if event["kind"] != "fees":
                 self.issued(event)
+            case "credit_note.issued" if number in self.voided:
+                assert Decimal(event["total"]) == self.uncredited.pop(number), event
             case "credit_note.issued":
                 self.net[account] -= (total := Decimal(event["total"]))
                 self.uncredited[number] -= total
@@ -32,6 +35,7 @@ class Ledger:
                 assert self.due.pop(number) < Decimal("0.50"), event
             case "invoice.voided":
                 self.net[account] -= self.uncredited[number]
+                self.voided.add(number)
                 del self.due[number]
             case "refund.succeeded":
                 self.net[account] += Decimal(event["amount"])

@@ -27,6 +27,15 @@ METERS = {
 }
 """A call costs the same on every plan, so what is billed for calls can be checked without Duebook's months."""
 POLICIES = {"dunning": {"policies": {"patient": {"remind_after": ["3d", "9d"], "at_the_end": "keep_open"}}}}
+RATES = [
+    {"country": "DE", "rate": "19%"},
+    {"country": "DE", "rate": "21%", "from": "2027-03-15"},
+    {"country": "CA", "taxes": [{"name": "GST", "rate": "5%"}, {"name": "QST", "rate": "9.975%"}]},
+]
+BUYERS = [
+    *({"address": {"country": country}, "clear": ["tax_id"]} for country in ("DE", "DE", "CA", "CA", "US")),
+    {"address": {"country": "FR"}, "tax_id": "FR40303265045"},
+]
 COUPONS = tuple(PRICE_PAGE["coupons"])
 BEHAVIOURS = ("ok", "ok", "ok", "declined", "declined", "declined", "stolen", "lost_reply", "pending", "down")
 WAITS = [timedelta(minutes=minutes) for minutes in (2, 7, 200, 900, 1440, 4000, 11_000, 30_000, 45_000)]
@@ -175,7 +184,7 @@ class RandomWalk:
                 *[("adjust_balance", {"amount": self.pick(["0.30", "10", "28.40", "150", "-5"]), **WHY})] * 3,
                 *[("update_account", self.terms())] * 2,
                 ("update_account", {"clear": ["dunning"]}),
-                ("update_account", {"address": {"country": self.pick(["DE", "DE", "US"])}}),
+                ("update_account", self.pick(BUYERS)),
             ]
         )
         self.send(do, account=self.pick(ACCOUNTS), **fields)
@@ -191,7 +200,7 @@ class RandomWalk:
         amount, do = self.pick(["5", "12.34", "60", nearly_all]), self.pick(["credit", "pay", "pay", "reissue"])
         about = {"account": invoice.account, "invoice": invoice.number, **WHY}
         if do == "reissue":
-            self.send("update_account", account=invoice.account, address={"country": self.pick(["DE", "US"])})
+            self.send("update_account", account=invoice.account, **self.pick(BUYERS))
             self.send("reissue_invoice", **about)
         elif do == "pay" and invoice.status == "open":
             self.send("record_payment", amount=amount, **about)

@@ -1,4 +1,4 @@
-from backoffice.exporting import balance_entries, invoices, transactions
+from backoffice.exporting import balance_entries, invoices, tax, transactions
 from backoffice.exporting.table import Span
 from tests.backoffice.import_export.test_export import MONTHS, closing, table
 from tests.recovery.companies import CONFIG, three_months
@@ -34,7 +34,7 @@ SIDES = (
 )
 TABLES = {
     "invoices": (invoices.HEADER, invoices.invoices),
-    "tax": (invoices.TAX_HEADER, invoices.tax),
+    "tax": (tax.HEADER, tax.tax),
     "transactions": (transactions.HEADER, transactions.transactions),
     "entries": (balance_entries.HEADER, balance_entries.balance_entries),
 }

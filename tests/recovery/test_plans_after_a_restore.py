@@ -124,3 +124,17 @@ def test_reconcile_checks_the_balance_and_the_uses_of_coupons(open_harness):
         harness.tamper(statement)
         assert harness.differences() == found, statement
         harness.restore(backup)
+
+
+def test_each_rebuilt_invoice_is_taxed_at_its_own_date(open_harness):
+    dated = [("20%", "2020-01-01"), ("25%", "2027-03-01"), ("30%", "2027-03-20")]
+    rates = ", ".join(f'{{ country = "FI", rate = "{rate}", from = {day} }}' for rate, day in dated)
+    harness = open_harness(config=f"{CONFIG}[tax]\nrates = [{rates}]")
+    harness.subscribe(address={"country": "FI"}, paid_until="2027-02-10T00:00:00Z", **PRO)
+    backup = harness.backup()
+    harness.at("2027-03-25")
+
+    harness.restore(backup)
+    assert (catch_up(harness).charges, problems(harness)) == (2, [])
+    assert [total for _, total, _ in harness.invoices("acme")] == ["48.00", "50.00"]
+    assert harness.differences() == []

@@ -7,7 +7,7 @@ from sqlalchemy import text
 
 from adapters.gateways.base import Outcome, Reply
 from adapters.gateways.events import RefundFailed
-from backoffice.exporting import invoices, transactions
+from backoffice.exporting import invoices, tax, transactions
 from backoffice.exporting.balance import balances
 from backoffice.exporting.table import Span, consistent_read
 from billing.payments.gateway_events import apply_gateway_event
@@ -117,7 +117,7 @@ async def test_the_books_add_up_month_by_month_and_agree_with_the_gateway(tell, 
         *[("fees", "0.80", "statement"), ("fees", "0.30", "statement"), ("credit_note", "-11.00", "refunded")],
         *[("renewal", "39.60", "paid"), ("renewal", "20.00", "open"), ("renewal", "36.00", "open")],
     ]
-    taxes = [row for month in MONTHS[1:] for row in table(resources, invoices.TAX_HEADER, invoices.tax, month)]
+    taxes = [row for month in MONTHS[1:] for row in table(resources, tax.HEADER, tax.tax, month)]
     assert [(row["jurisdiction"], str(row["net"]), str(row["tax"])) for row in taxes] == [
         *[("US-TX", "26.00", "2.60"), ("unknown", "56.00", "0.00")],
         *[("US-TX", "36.00", "3.60"), ("unknown", "-21.00", "0.00")],
