@@ -33,6 +33,7 @@ SUBCOMMANDS = {
         "events": ("cli.events:events", "The feed of all that happened"),
         "invoice": ("cli.invoice:invoice", "An invoice or credit note, or its PDF"),
         "sms": ("cli.sms:sms", "An account's SMS log"),
+        "report": ("cli.report:report", "MRR, revenue, receivables or dunning"),
     },
     "Move data": {
         "send": ("cli.send:send", "Send commands from a JSON Lines file"),

@@ -16,6 +16,7 @@ from web.api.documents import add_documents
 from web.api.links import add_links
 from web.api.openapi import describe_api
 from web.api.reads import add_access, add_reads
+from web.api.reports import add_reports
 from web.api.sms import add_sms
 from web.api.usage import add_usage
 from web.console import mount_console
@@ -52,7 +53,7 @@ def create_app(services: Services) -> FastAPI:
     add_probes(app, services)
     add_access(app, entitlements)
     add_usage(app, services)
-    for add in (add_reads, add_documents, add_sms, add_links):
+    for add in (add_reads, add_documents, add_sms, add_reports, add_links):
         add(app, resources)
     add_commands(app, services)
     add_gateway_webhooks(app, services)
