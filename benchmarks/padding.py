@@ -7,7 +7,15 @@ from models.tables import metadata
 _COPIED = ("accounts", "contacts", "methods", "subscriptions", "wakeups", "notices")
 _COPIED += ("invoices", "rounds", "attempts", "allocations")
 _NAMES = {"id", "serial", "account", "payer", "workflow", "owner", "debt", "number", "round", "primary_method"}
-_NAMES |= {"subscription", "subscription_serial", "invoice", "attempt", "method_serial", "reference"}
+_NAMES |= {
+    "subscription",
+    "subscription_serial",
+    "invoice",
+    "attempt",
+    "method_serial",
+    "reference",
+    "folded_reference",
+}
 
 
 def pad(database: Connection, model: str, *, subscriptions: int, events: int) -> None:

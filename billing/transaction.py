@@ -26,6 +26,7 @@ from models.invoices import CreditNote, Invoice
 from models.payloads import FeedCursor
 from models.payments import Origin, Round
 from models.prefetch import Prefetch
+from models.search import Findable, Source, add_terms, remove_terms
 from models.subscriptions import Subscription
 from models.timing import Clock, Hold, Wakeup, holds_in_force
 from rules.documents import SubCentPrice
@@ -66,6 +67,7 @@ class Transaction:
         self._holds: dict[str | None, list[Hold]] = {}
         self._rows: list[SQLModel] = []
         self._unnumbered: list[Invoice | CreditNote] = []
+        self._findable: set[Findable] = set()
 
     @property
     def now(self) -> datetime:
@@ -178,12 +180,23 @@ class Transaction:
         event = {"id": new_id("evt"), "at": self.now, "type": kind.value, "details": details, **dict(self.origin)}
         self.events.append(event | {"account": account, "subscription": subscription})
 
+    def find_by(self, account: str, source: Source, text: str | None, *, in_place_of: str | None = None) -> None:
+        """Let a search find the account by this text."""
+        if in_place_of:
+            self._findable.discard(Findable(account, source, in_place_of))
+            remove_terms(self.session, Findable(account, source, in_place_of))
+        if text:
+            self._findable.add(Findable(account, source, text))
+
     def number(self, document: Invoice | CreditNote) -> None:
         self._unnumbered.append(self.add(document))
 
     def finish(self) -> FeedCursor | None:
         """Number the documents and the events. Counters are shared by all accounts, so they are taken last."""
         self.session.flush()
+        if self._findable:
+            add_terms(self.session.connection(), self._findable)
+            self._findable.clear()
         for table, name in ((Invoice, "invoices"), (CreditNote, "credit_notes")):
             series: Series = getattr(self.policy.numbering, name)
             if documents := [each for each in self._unnumbered if isinstance(each, table) and each.number is None]:

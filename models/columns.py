@@ -19,7 +19,7 @@ from models.clock import unix_seconds
 T = TypeVar("T")
 KEEP_UNREADABLE = "keep_unreadable"
 """An execution option. With it, a row that has an unreadable value is loaded, and raises when that value is used."""
-_PERSONAL_KEYS = ("folded", "user")
+_PERSONAL_KEYS = ("folded", "user", "term", "text")
 
 SQLModel.metadata.naming_convention = {
     "ix": "ix_%(table_name)s_%(column_0_N_name)s",
@@ -225,9 +225,9 @@ def stored(shape: Any, default: Any = _REQUIRED) -> Any:
     return _column(Stored(shape), default)
 
 
-def word(default: Any = _REQUIRED, *, of: Iterable[str] = ()) -> Any:
+def word(default: Any = _REQUIRED, *, of: Iterable[str] = (), **options: Any) -> Any:
     """One of the field's `Literal` values, or else `of` these. A database enum would need a migration for each."""
-    return _column(Word(frozenset(of)), default)
+    return _column(Word(frozenset(of)), default, **options)
 
 
 def currency_code() -> Any:

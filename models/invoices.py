@@ -47,6 +47,7 @@ class Invoice(SQLModel, Numbered, table=True):
         CheckConstraint("refunded_tax <= tax", name="refunded_tax"),
         Index("ix_invoices_account_issued_at", "account", "issued_at"),
         Index("ix_invoices_issued_at", "issued_at"),
+        index_where("ix_invoices_sequence", "sequence", where="sequence IS NOT NULL"),
         index_where("ix_invoices_open_batch", "payer", "batch", where=_OPEN),
         index_where("ix_invoices_waiting", "payer", "consolidated", "pay_at", "serial", where=_WAITING),
         index_where("ix_invoices_monthly", *_SUMMED_MONTHLY, where=_WAITING),
@@ -189,7 +190,7 @@ class CreditNote(SQLModel, Numbered, table=True):
 
     serial: str = Field(primary_key=True)
     number: str | None = Field(default=None, unique=True)
-    sequence: int | None = big(None)
+    sequence: int | None = big(None, index=True)
     invoice: str = Field(index=True)
     """The invoice's serial."""
     account: str = account_id(index=True)

@@ -3,13 +3,14 @@
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from sqlalchemy import Index, UniqueConstraint, bindparam, delete, func, literal_column
+from sqlalchemy import Index, UniqueConstraint, bindparam, delete, event, func, literal_column
 from sqlmodel import Field, Session, SQLModel, col, select
 
 from duebook.money import Money
 from models.accounts import SANDBOX, Method
 from models.columns import account_id, big, currency_code, index_where, instant, stored, word
 from rules.orders import PendingPurchase
+from rules.search import fold_reference
 from rules.value import Value
 
 OFFLINE = "offline"
@@ -131,6 +132,7 @@ class Attempt(SQLModel, table=True):
         Index("ix_attempts_account", "account"),
         Index("ix_attempts_debt", "debt"),
         Index("ix_attempts_reference", "reference"),
+        index_where("ix_attempts_folded_reference", "folded_reference", "id", where="folded_reference IS NOT NULL"),
         Index("ix_attempts_decided_at", "decided_at"),
         index_where("ix_attempts_declined", "account", "decided_at", where="state = 'declined'"),
         index_where("ix_attempts_undecided", "account", where="state = 'undecided'"),
@@ -154,6 +156,8 @@ class Attempt(SQLModel, table=True):
     minor: int = big()
     refund_of: str | None = None
     reference: str | None = None
+    folded_reference: str | None = None
+    """What a search compares. It follows `reference` whenever the row is written."""
     reason: str | None = None
     code: str | None = None
     created_at: datetime = instant()
@@ -174,6 +178,12 @@ class Attempt(SQLModel, table=True):
     @property
     def event_fields(self) -> dict[str, object]:
         return {"attempt": self.id, "method": self.method, "amount": self.amount, "currency": self.currency}
+
+
+@event.listens_for(Attempt, "before_insert")
+@event.listens_for(Attempt, "before_update")
+def _fold_reference(_mapper: object, _connection: object, attempt: Attempt) -> None:
+    attempt.folded_reference = attempt.reference and fold_reference(attempt.reference)
 
 
 class Claim(SQLModel, table=True):

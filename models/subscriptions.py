@@ -94,6 +94,10 @@ def latest_subscription(session: Session, subscription: str) -> Subscription | N
     return session.exec(_LATEST, params={"id": subscription}).first()
 
 
+def has_had(session: Session, account: str, subscription: str) -> bool:
+    return session.exec(select(Subscription.serial).filter_by(account=account, id=subscription)).first() is not None
+
+
 def count_live(session: Session, account: str) -> int:
     return session.exec(select(func.count()).where(Subscription.account == account, _LIVE)).one()
 

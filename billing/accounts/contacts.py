@@ -25,6 +25,7 @@ def put_contact(tx: Transaction, account: Account, email: str, *, admin: bool, g
         return
     contact = contact or tx.add(Contact(account=account.id, folded=email.lower(), email=email))
     contact.admin, contact.groups = admin, groups
+    tx.find_by(account.id, "email", contact.email)
     tx.emit(EventType.CONTACT_SET, account.id, email=contact.email, admin=admin, notices=groups)
 
 
@@ -42,6 +43,7 @@ def remove_contact(tx: Transaction, command: RemoveContact) -> None:
     if (contact := find_contact(tx, account.id, command.email)) is None:
         raise Refused(Code.NOT_FOUND, f"Account {account.id} has no contact with that address.")
     tx.session.delete(contact)
+    tx.find_by(account.id, "email", None, in_place_of=contact.email)
     tx.emit(EventType.CONTACT_REMOVED, account.id, email=contact.email)
     _check_contacts(tx, account)
 

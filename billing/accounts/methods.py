@@ -60,6 +60,7 @@ def keep(tx: Transaction, account: Account, method: Method, *, primary: bool) ->
             retire(tx, account, replaced)
             tx.session.flush()  # The old row gives up the id before the new one takes it.
         method.state = "stored"
+        tx.find_by(account.id, "customer", method.customer)
         details = {"gateway": method.gateway, "kind": method.kind, "expires": method.expires}
         tx.emit(EventType.METHOD_ADDED, account.id, method=method.id, **details)
     first = account.primary_method is None

@@ -59,6 +59,8 @@ def create_account(tx: Transaction, command: OpenAccount | Subscribe) -> Account
     _check_tax_id(account)
     tx.accounts[account.id] = tx.add(account)
     tx.session.flush()  # The new row is the lock: a second opener waits here, fails, and is tried again.
+    tx.find_by(account.id, "account", account.id)
+    tx.find_by(account.id, "name", account.name)
     about = {"currency": account.currency, "clock": command.clock, "net_days": account.net_days}
     tx.emit(EventType.ACCOUNT_OPENED, account.id, dunning=account.dunning, **about)
     put_contact(tx, account, command.email, admin=True, groups=ALL_GROUPS)
@@ -83,6 +85,8 @@ def update_account(tx: Transaction, command: UpdateAccount) -> None:
     tx.emit(EventType.ACCOUNT_UPDATED, account.id, fields=list(changes))
     if changes.keys() & {"auto_pay", "consolidate", "managed_by"}:
         replan(tx, account)
+    if "name" in changes:
+        tx.find_by(account.id, "name", account.name, in_place_of=changes["name"])
     if "net_days" in changes:
         touch_trials(tx, account)
     if changes.keys() & {"address", "tax_id", "tax_certificate"}:

@@ -20,7 +20,7 @@ from models.accounts import Account, Method
 from models.columns import new_id
 from models.invoices import Invoice, open_invoices_of_batch, open_on_terms
 from models.payments import Round
-from models.subscriptions import Subscription, clear_pending_lines
+from models.subscriptions import Subscription, clear_pending_lines, has_had
 from rules.debts import Debt, DebtKind
 from rules.lifecycle import without_missed_notice
 from rules.orders import PendingPurchase
@@ -146,3 +146,5 @@ def drop_purchase(tx: Transaction, round_: Round) -> None:
         tx.touch(subscription)
         if subscription.status is Status.PENDING:
             tx.session.delete(subscription)
+            if not has_had(tx.session, subscription.account, subscription.id):
+                tx.find_by(subscription.account, "subscription", None, in_place_of=subscription.id)

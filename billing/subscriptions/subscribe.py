@@ -121,6 +121,7 @@ def new_subscription(tx: Transaction, name: str, account: Account, schedule: Bil
         schedule=schedule,
         started_at=tx.now,
     )
+    tx.find_by(account.id, "subscription", name)
     return tx.add(subscription)
 
 

@@ -20,6 +20,7 @@ from activities import steps
 from adapters.formats import money
 from adapters.policy_file import load_policy
 from adapters.settings import Settings
+from backoffice.reports.search import find
 from billing.notices.rendering import pdf_of
 from billing.resources import Resources
 from duebook.client import Client
@@ -145,6 +146,12 @@ def test_its_books_open_whole(release, engine, tmp_path, request):
         now = states(resources)
         for name, state in json.loads((release / "states.json").read_text()).items():
             assert now[name].items() >= state.items()
+        contacts = session.execute(text("SELECT account, email FROM contacts")).all()
+        payments = session.execute(text("SELECT account, reference FROM attempts WHERE reference IS NOT NULL")).all()
+        numbers = session.execute(text("SELECT account, number FROM invoices")).all()
+        subscriptions = session.execute(text("SELECT account, id FROM subscriptions")).all()
+        for account, quoted in (contacts[0], payments[0], numbers[0], subscriptions[0]):
+            assert account in {hit.account for hit in find(resources, quoted.swapcase(), limit=100)}
 
 
 @each_release
