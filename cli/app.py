@@ -23,6 +23,7 @@ SUBCOMMANDS = {
         "sandbox": ("cli.clocks:sandbox", "Steer the sandbox gateway, and read its record"),
     },
     "Read the books": {
+        "find": ("cli.find:find", "A customer, by email, name, id, number or reference"),
         "show": ("cli.lists:show", "One subscription or account"),
         "list": ("cli.lists:list_", "Subscriptions, accounts, invoices or failed payments"),
         "access": ("cli.access:access", "An account's plan, features and seats"),
@@ -43,6 +44,7 @@ SUBCOMMANDS = {
     "Run in production": {
         "worker": ("cli.production:worker", "Run the workflows and activities"),
         "serve": ("cli.production:serve", "Serve the HTTP API and the customer portal"),
+        "keys": ("cli.keys:keys", "Create, list and revoke API keys with roles"),
         "webhooks": ("cli.webhooks:webhooks", "Manage the delivery of events to your services"),
         "migrate": ("cli.migrate:migrate", "Bring the database's tables up to date"),
         "policy": ("cli.policy:policies", "List the recorded policies, or put one in force"),

@@ -99,9 +99,9 @@ def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
 ) -> None:
     """Serve the HTTP API, the gateways' webhooks and the portal."""
+    from backoffice.keys import configured_keys, list_keys
     from runtime.core_logs import relay_core_logs
     from web.app import serving
-    from web.middleware import api_keys
 
     async def serve_until_stopped() -> None:
         relay_core_logs()
@@ -110,11 +110,12 @@ def serve(
             await asyncio.Event().wait()
 
     settings = open_settings()
-    if not (keys := api_keys(settings)):
-        raise BadInput("There is no API key: set DUEBOOK_API_KEYS to one, such as `openssl rand -hex 32` prints.")
-    if min(map(len, keys)) < SHORT_SECRET:
+    keys = configured_keys(settings)
+    if any(len(key) < SHORT_SECRET for key in keys):
         note(f"A key in DUEBOOK_API_KEYS has under {SHORT_SECRET} characters, and could be guessed.")
     with open_resources(settings, create=True) as resources, suppress(KeyboardInterrupt):
+        if not keys and all(key.revoked_at for key in list_keys(resources)):
+            raise BadInput("There is no API key: run `duebook keys create NAME --role admin`, or set DUEBOOK_API_KEYS.")
         configure_logging(settings.log_level)
         warn_of_weak_link_secret(settings)
         # A missing gateway does not stop the server, since the seller's product depends on it for access checks.

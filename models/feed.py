@@ -122,15 +122,15 @@ def events_after(
 
 
 def outcome_of(
-    session: Session, keys: list[tuple[str, str]], keyed: tuple[str, str, str] | None
+    session: Session, keys: list[tuple[str, str]], keyed: tuple[str, str, Sequence[str]] | None
 ) -> tuple[str | None, str | None, str | None, bool] | None:
     """A result's code and message, its round's refusal, and whether that round is open. Loads no row.
 
-    It is found by any of these (target, key) pairs, or by a target, key and fingerprint.
+    It is found by any of these (target, key) pairs, or by a target, a key and one of its fingerprints.
     """
     same = or_(*((col(Result.target) == target) & (Result.key == key) for target, key in keys))
     if keyed:
-        same |= (col(Result.target) == keyed[0]) & (Result.key == keyed[1]) & (Result.fingerprint == keyed[2])
+        same |= (col(Result.target) == keyed[0]) & (Result.key == keyed[1]) & col(Result.fingerprint).in_(keyed[2])
     outcomes = select(Result.code, Result.message, Round.refusal, col(Round.due_at).is_not(None))
     return session.exec(outcomes.outerjoin(Round, col(Round.id) == Result.round).where(same)).first()
 

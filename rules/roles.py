@@ -29,8 +29,12 @@ def may(role: Role, permission: Permission) -> bool:
 
 def may_send(role: Role, kind: type[Command]) -> bool:
     """Support may also do what a customer may. `forbidden_fields` then says what it must leave out."""
-    return issubclass(kind, _SELLERS_COMMANDS[role]) or (role == "support" and not kind.seller_only)
+    return sends_as_seller(role, kind) or (role == "support" and not kind.seller_only)
+
+
+def sends_as_seller(role: Role, kind: type[Command]) -> bool:
+    return issubclass(kind, _SELLERS_COMMANDS[role])
 
 
 def forbidden_fields(role: Role, kind: type[Command]) -> tuple[str, ...]:
-    return () if issubclass(kind, _SELLERS_COMMANDS[role]) else kind.seller_only_fields
+    return () if sends_as_seller(role, kind) else kind.seller_only_fields

@@ -21,7 +21,8 @@ from web.api.sms import add_sms
 from web.api.usage import add_usage
 from web.console import mount_console
 from web.gateway_events import add_gateway_webhooks
-from web.middleware import BodyLimit, KeyCheck, api_keys
+from web.guard import KeyCheck
+from web.middleware import BodyLimit
 from web.portal import mount_portal
 from web.probes import add_probes
 from web.problems import answer_errors_as_problems
@@ -60,7 +61,7 @@ def create_app(services: Services) -> FastAPI:
     mount_portal(app, services)
     mount_console(app, services)
     app.add_middleware(BodyLimit)
-    app.add_middleware(KeyCheck, keys=api_keys(resources.settings))
+    app.add_middleware(KeyCheck, resources=resources, routes=app.routes)
     return app
 
 

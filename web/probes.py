@@ -1,10 +1,13 @@
 """/healthz, /readyz and /metrics."""
 
+from typing import Any
+
 from fastapi import FastAPI, Response
 
 from backoffice.reports.metrics import CONTENT_TYPE, render_metrics
 from duebook.errors import Unavailable
 from runtime.probes import readiness
+from web.guard import open_to
 from web.services import Services
 
 
@@ -26,7 +29,9 @@ def add_probes(app: FastAPI, services: Services) -> None:
             raise Unavailable(f"Out of reach: {', '.join(missing)}.")
         return parts
 
-    @app.get("/metrics", tags=["Operations"], response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    text: dict[int | str, dict[str, Any]] = {200: {"content": {"text/plain": {}}}}
+
+    @app.get("/metrics", tags=["Operations"], response_class=Response, responses=text, openapi_extra=open_to("read"))
     def metrics() -> Response:
         """In Prometheus's text format."""
         return Response(render_metrics(services.resources), media_type=CONTENT_TYPE)

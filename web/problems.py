@@ -20,6 +20,7 @@ STATUS_OF = dict.fromkeys(Code, 409) | {
     Code.NOT_FOUND: 404,
     Code.NOT_ADMIN: 403,
     Code.SELLER_ONLY: 403,
+    Code.FORBIDDEN: 403,
     Code.PAYMENT_DECLINED: 402,
     Code.NO_PAYMENT_METHOD: 402,
 }
@@ -56,10 +57,10 @@ def unavailable(detail: str, *, key: str | None = None) -> Response:
 
 def answer_errors_as_problems(app: FastAPI) -> None:
     for kind in (DuebookError, HTTPException, RequestValidationError, *LOST_DATABASE, Exception):
-        app.add_exception_handler(kind, _answer)
+        app.add_exception_handler(kind, answer_error)
 
 
-async def _answer(_: Request, error: Exception) -> Response:
+async def answer_error(_: Request, error: Exception) -> Response:
     match error:
         case Refused():
             return problem(STATUS_OF.get(error.code, 409), error.code, error.message)

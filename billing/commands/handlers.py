@@ -53,7 +53,7 @@ def _authorise(tx: Transaction, command: Command, account: Account | None) -> No
     if command.seller_only:
         raise Refused(Code.SELLER_ONLY, f"Only the seller may send {command.do}.")
     for name in command.seller_only_fields:
-        if getattr(command, name) != type(command).model_fields[name].default or name in getattr(command, "clear", ()):
+        if command.sets(name):
             raise Refused(Code.SELLER_ONLY, f"Only the seller may set {name}.")
     if account:
         contact = contacts.find_contact(tx, account.id, command.by)

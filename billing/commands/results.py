@@ -20,6 +20,7 @@ from models.payments import Origin, Round
 from models.timing import everyone
 
 UNKEYED = "delivery"
+_FREE_THE_KEY = (Code.NO_PAYMENT_METHOD, Code.INVALID)
 
 
 class MayHaveRun(Refused):
@@ -34,10 +35,33 @@ class MayHaveRun(Refused):
 
 
 def key_of(message: Message, command: Command) -> tuple[str, str]:
-    return ("/".join(command.target or ("all",)), command.key) if command.key else (UNKEYED, message.id)
+    return (_target_of(command), command.key) if command.key else (UNKEYED, message.id)
+
+
+def _target_of(command: Command) -> str:
+    return "/".join(command.target or ("all",))
+
+
+def has_final_result(tx: Transaction, command: Command) -> bool:
+    """Whether sending it again is certain to do nothing."""
+    result = tx.find(Result, (_target_of(command), command.key)) if command.key else None
+    if result is None or result.fingerprint not in fingerprints(command):
+        return False
+    round_ = tx.row(Round, result.round) if result.round else None
+    return round_ is None or (round_.state != "open" and round_.refusal not in _FREE_THE_KEY)
 
 
 def fingerprint(command: Command) -> str:
+    """`actor` is left out, because a repeat may come with another API key, whose name is the actor."""
+    return _digest(command.model_copy(update={"actor": None}))
+
+
+def fingerprints(command: Command) -> tuple[str, str]:
+    """Those that its result may have, since 0.1.0 counted the actor."""
+    return fingerprint(command), _digest(command)
+
+
+def _digest(command: Command) -> str:
     """Defaults are left out, so that a field added by a later release does not make a repeat look different."""
     sums = {name: f"{value.normalize():f}" for name, value in command if isinstance(value, Decimal)}  # 5.00 is 5.
     return sha256(json.dumps([command.do, command.payload() | sums], sort_keys=True).encode()).hexdigest()[:32]
@@ -53,12 +77,12 @@ def earlier_result(tx: Transaction, message: Message, command: Command) -> Resul
         return result
     refusal = result.delivery not in message.ids and result.round and tx.row(Round, result.round).refusal
     # A refusal does not use up a key, unless a gateway declined or was left undecided.
-    if refusal in (Code.NO_PAYMENT_METHOD, Code.INVALID):
+    if refusal in _FREE_THE_KEY:
         _copy(tx, result, result.delivery)
         tx.session.delete(result)
         tx.session.flush()
         return None
-    if result.fingerprint != fingerprint(command):
+    if result.fingerprint not in fingerprints(command):
         raise Refused(Code.KEY_CONFLICT, "That key was already used for another command, or with other fields.")
     return result
 

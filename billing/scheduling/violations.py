@@ -1,7 +1,7 @@
 """Stopping one workflow and answering its commands, when its rows may be unreadable. Only plain columns are read."""
 
 from billing.commands.execute import read_command
-from billing.commands.results import UNKEYED, fingerprint, key_of, name_of, record_refusal
+from billing.commands.results import UNKEYED, fingerprints, key_of, name_of, record_refusal
 from billing.payments.settlement import REFUSALS
 from billing.resources import Resources
 from billing.scheduling.next_steps import account_behind
@@ -60,7 +60,7 @@ def answer_or_refuse(resources: Resources, params: CommandInput, refused: Refuse
 
 
 def _earlier_reply(tx: Transaction, message: Message, command: Command | None) -> Answer | Refusal | None:
-    keyed = (*key_of(message, command), fingerprint(command)) if command else None
+    keyed = (*key_of(message, command), fingerprints(command)) if command else None
     if (found := outcome_of(tx.session, [(UNKEYED, key) for key in message.ids], keyed)) is None:
         return None
     code, why, refusal, pending = found

@@ -24,6 +24,7 @@ class Code(OpenEnum):
     NOT_ADMIN = "not_admin", "The contact in `by` is not an administrator of the account."
     KEY_CONFLICT = "key_conflict", "The key was used for another command, or with other fields."
     SELLER_ONLY = "seller_only", "A contact sent a command or a field that only the seller may."
+    FORBIDDEN = "forbidden", "The API key's role does not allow it, or `actor` claims to be someone else."
     PAYMENT_DECLINED = "payment_declined", "Every method that was tried declined."
     NO_PAYMENT_METHOD = "no_payment_method", "There was no method that could be tried."
     PAYMENT_OVERDUE = "payment_overdue", "A renewal must be paid first."

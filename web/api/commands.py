@@ -7,12 +7,14 @@ from uuid import uuid4
 from fastapi import FastAPI, Request, Response
 from starlette.concurrency import run_in_threadpool
 
+from backoffice.authorising import authorised
 from billing.commands.preview import preview
 from duebook.commands import COMMANDS, Command, OnHolds, RecordUsage, parse_command
 from duebook.errors import Code, Refused, Unavailable
 from duebook.state import Answer, Preview
 from web.api.openapi import command_body
 from web.api.requests import id_parameter, json_object, only_parameters
+from web.guard import caller_of, open_to
 from web.problems import unavailable
 from web.services import Services
 
@@ -48,6 +50,7 @@ def add_commands(app: FastAPI, services: Services) -> None:
                 openapi_extra={
                     "parameters": _PARAMETERS if target == "all" else [id_parameter(target), *_PARAMETERS],
                     "requestBody": command_body(command),
+                    **open_to(command),
                 },
             )(_route(services, do))
 
@@ -56,6 +59,7 @@ def _route(services: Services, do: str) -> Callable[[Request], Awaitable[Respons
     async def route(request: Request) -> Response:
         previewing = _previewing(request)
         command = parse_command(do, await _fields(request, do), request.path_params or {"all": True})
+        command = await run_in_threadpool(authorised, services.resources, caller_of(request), command)
         if previewing:
             return _json(await run_in_threadpool(preview, services.resources, command))
         return await _send(services, command)

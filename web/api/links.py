@@ -11,6 +11,7 @@ from duebook.errors import Code, Refused
 from duebook.fields import Email, Fields, Instant, describe
 from duebook.state import Reading
 from web.api.requests import PathId, json_object
+from web.guard import open_to
 
 
 class LinkRequest(Fields):
@@ -34,7 +35,7 @@ async def _fields(request: Request) -> dict[str, Any]:
 def add_links(app: FastAPI, resources: Resources) -> None:
     body = {"required": True, "content": {"application/json": {"schema": LinkRequest.model_json_schema()}}}
 
-    @app.post("/v1/accounts/{account}/links", tags=["Portal"], openapi_extra={"requestBody": body})
+    @app.post("/v1/accounts/{account}/links", tags=["Portal"], openapi_extra={"requestBody": body, **open_to("links")})
     def create_link(account: PathId, fields: Annotated[dict[str, Any], Depends(_fields)]) -> PortalLink:
         """A signed, expiring link for one contact. Whoever has it is that contact."""
         try:

@@ -9,7 +9,7 @@ from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
 from duebook.commands import COMMANDS, MAX_BATCH, Command, RecordUsage
-from web.middleware import GUARDED
+from web.guard import GUARDED
 from web.problems import MEDIA_TYPE, Problem
 
 _SCHEMAS = "#/components/schemas/"

@@ -18,9 +18,10 @@ from duebook.fields import ID_PATTERN, Currency, Id, Text, describe
 from duebook.state import AccountState, Entitlement, Reading, SubscriptionState, Upcoming
 from models.unreadable import feed_page
 from web.api.requests import Parameters, PathId, id_parameter, only_parameters
+from web.guard import open_to
 
 PAGE_SIZE, MAX_PAGE_SIZE = 100, 1000
-READ: dict[str, Any] = {"tags": ["Reads"], "response_model_exclude_none": True}
+READ: dict[str, Any] = {"tags": ["Reads"], "response_model_exclude_none": True, "openapi_extra": open_to("read")}
 _USER = TypeAdapter[str](Text)
 _USER_PARAMETER = {"name": "user", "in": "query", "description": "As in `assign_seat`.", "schema": _USER.json_schema()}
 
@@ -72,7 +73,7 @@ def add_reads(app: FastAPI, resources: Resources) -> None:
         """Its own next steps: auto pay, fees, card expiry, and due dates that no running subscription follows."""
         return Forecast(data=read_forecast(resources, Workflow("account", account)))
 
-    @app.get("/v1/catalog", **READ)
+    @app.get("/v1/catalog", tags=["Reads"], response_model_exclude_none=True, openapi_extra=open_to("catalog"))
     def get_catalog(query: Annotated[CatalogQuery, Query()]) -> Catalog:
         """What anyone may buy, with its prices by currency and cycle. It never has coupons."""
         with reading(resources) as tx:
@@ -88,7 +89,7 @@ def add_reads(app: FastAPI, resources: Resources) -> None:
 
 def add_access(app: FastAPI, entitlements: Entitlements) -> None:
     """A seller's application asks on every request, so this route is kept short."""
-    extra = {"parameters": [id_parameter("account"), _USER_PARAMETER]}
+    extra = {"parameters": [id_parameter("account"), _USER_PARAMETER], **open_to("access")}
 
     @app.get("/v1/accounts/{account}/access", tags=["Reads"], response_model=Entitlement, openapi_extra=extra)
     async def get_access(request: Request) -> Response:

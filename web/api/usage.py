@@ -11,6 +11,7 @@ from temporalio.service import RPCError
 from backoffice.reports import read_usage
 from billing.usage.recording import events_in, record_batch
 from duebook.addresses import TASK_QUEUE, Workflow
+from duebook.commands import RecordUsage
 from duebook.errors import Unavailable
 from duebook.state import MeterUsage, Reading, UsageAnswer
 from models.database import LOST_DATABASE
@@ -18,6 +19,7 @@ from models.outbox import has_new_notice
 from web.api.openapi import USAGE_BODY
 from web.api.reads import READ
 from web.api.requests import PathId, json_object, only_parameters
+from web.guard import open_to
 from web.middleware import USAGE_PATH
 from web.services import Services
 
@@ -33,7 +35,9 @@ class MonthUsage(Reading):
 def add_usage(app: FastAPI, services: Services) -> None:
     resources = services.resources
 
-    @app.post(USAGE_PATH, tags=["Usage"], response_model=UsageAnswer, openapi_extra={"requestBody": USAGE_BODY})
+    extra = {"requestBody": USAGE_BODY, **open_to(RecordUsage)}
+
+    @app.post(USAGE_PATH, tags=["Usage"], response_model=UsageAnswer, openapi_extra=extra)
     async def record_usage_batch(request: Request) -> Response:
         """Answers once the events are stored. A bad one is refused by its index. The batch is safe to repeat."""
         only_parameters(request)

@@ -60,6 +60,10 @@ class Command(Fields):
         """What the command is sent to. None for a hold or release of all accounts."""
         return next(((kind, name) for kind in self.targets if (name := getattr(self, kind))), None)
 
+    def sets(self, field: str) -> bool:
+        """Whether it gives the field a value other than its default, or clears it."""
+        return getattr(self, field) != type(self).model_fields[field].default or field in getattr(self, "clear", ())
+
     def payload(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_defaults=True)
 

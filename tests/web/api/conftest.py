@@ -1,5 +1,6 @@
 import pytest
 
+from tests.conftest import rehearsing_in_process, telling
 from tests.web.api.calling import DOORS, calling
 
 
@@ -12,6 +13,12 @@ async def story(tell):
 async def api(story):
     async with calling(story.resources, story.client) as http:
         yield http
+
+
+@pytest.fixture
+async def tell_in_process(tmp_path, printer):
+    async with telling(rehearsing_in_process, tmp_path / "home", printer) as begin:
+        yield begin
 
 
 @pytest.fixture
