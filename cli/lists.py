@@ -234,7 +234,7 @@ def show(
             return
         more: dict[str, object] = {}
         for owner in list_accounts(resources, account=state.account):
-            more = how_it_pays(owner.state) | {"Purchase order": owner.po_number}
+            more = how_it_pays(owner.state) | {"Purchase order": owner.po_number, "Tax id": owner.tax_id}
         print_state(state, sms=resources.policy.has_sms, more=more)
         whole = target.kind == "account"
         if whole and (subscriptions := list(list_subscriptions(resources, account=state.account))):

@@ -59,6 +59,7 @@ class ListedAccount:
     name: str | None
     po_number: str | None
     attention: str | None
+    tax_id: str | None
 
 
 def paged(resources: Resources, query: Any, key: Any, read: Callable[[Transaction, Any], T | None]) -> Iterator[T]:
@@ -164,7 +165,10 @@ def list_accounts(
         query = query.where(flagged.exists())
 
     def read(tx: Transaction, row: tuple[Account, str | None]) -> ListedAccount:
-        return ListedAccount(account_state(tx, row[0]), row[0].name, row[0].po_number, row[0].attention or row[1])
+        found, flag = row
+        return ListedAccount(
+            account_state(tx, found), found.name, found.po_number, found.attention or flag, found.tax_id
+        )
 
     check_filtered(resources, Method, account=account)
     return paged(resources, query, Account.id, read)

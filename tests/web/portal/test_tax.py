@@ -24,7 +24,7 @@ async def test_the_summary_follows_the_address_and_the_id_and_the_invoice_agrees
     story = site.story
     await story.open_account(on="2027-01-10", name="Acme", address=LYON, net_days=30)
     order = await (await site.open(site.link())).get("checkout?seats.meetings=3")
-    says(order, "TVA, 20% $7.20", "Tax ID (optional)")
+    says(order, "TVA, 20% $7.20", "Tax ID (optional)", "If you have a VAT number")
     says(await order.submit(step="summary", country="CA"), "GST, 5% $1.80 QST, 9.975% $3.59", "$41.39")
     says(await order.submit(step="summary", country="ES", postal_code="28001"), "IVA, 21% $7.56")
     assert "IVA" not in (await order.submit(step="summary", country="ES", postal_code="35001")).text
