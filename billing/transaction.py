@@ -177,7 +177,8 @@ class Transaction:
         """An invoice or credit note among the details stands for its number, which it may not have yet."""
         if unlisted := details.keys() - kind.fields:
             raise InvariantViolation(f"{kind} has no field {min(unlisted)}.")
-        event = {"id": new_id("evt"), "at": self.now, "type": kind.value, "details": details, **dict(self.origin)}
+        event = {"id": new_id("evt"), "at": self.now, "type": kind.value, "details": details}
+        event |= {"cause": self.origin.cause, "by": self.origin.by, "actor": self.origin.actor}
         self.events.append(event | {"account": account, "subscription": subscription})
 
     def find_by(self, account: str, source: Source, text: str | None, *, in_place_of: str | None = None) -> None:

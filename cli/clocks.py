@@ -6,12 +6,12 @@ from typing import Annotated
 import typer
 
 from adapters import formats
+from adapters.command_inputs import instant_in
 from adapters.gateways.sandbox import BEHAVIOURS
 from backoffice.reports.listing import events_on_clock, list_clocks
 from billing.resources import Resources
 from billing.transaction import real_now
 from cli.connections import open_client, open_resources, run, wait_for_workers
-from cli.flags import instant_in
 from cli.narration import Entry, print_events
 from cli.output import AsJson, note, option, print_json, print_result, print_table, say
 from cli.targets import AccountId, checked_id

@@ -11,8 +11,9 @@ from uuid import uuid4
 import typer
 
 from adapters import formats
+from adapters.command_inputs import command_from
 from cli.connections import open_client, open_resources, run, wait_for_workers
-from cli.flags import Flag, command_from, flags_of
+from cli.flags import Flag, flags_of
 from cli.output import AsJson, note, option, print_json, say
 from cli.views import print_preview, print_state, print_steps
 from duebook.commands import (

@@ -10,10 +10,10 @@ from typing import Annotated
 
 import typer
 
+from adapters.command_inputs import instant_in
 from backoffice.reports.listing import list_events
 from billing.resources import Resources
 from cli.connections import open_resources
-from cli.flags import instant_in
 from cli.narration import print_events
 from cli.output import AsJson, note, option
 from cli.targets import AccountId, SubscriptionId, TargetId, checked_id, find_target

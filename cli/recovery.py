@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
+from adapters.command_inputs import instant_in
 from backoffice.reconcile.adopt import Adoption, adopt, mark_settled
 from backoffice.reconcile.audit import differences
 from backoffice.reconcile.compare import left_for_a_person
 from backoffice.reconcile.invariants import Difference
 from billing.resources import Resources
 from cli.connections import open_client, open_resources, run
-from cli.flags import instant_in
 from cli.output import AsJson, counted, note, option, print_json, print_result, progress, say
 from duebook.errors import BadInput
 from duebook.fields import rfc3339

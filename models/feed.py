@@ -8,7 +8,7 @@ from sqlalchemy import Index, bindparam, case, insert, update
 from sqlmodel import Field, Session, SQLModel, col, func, or_, select
 from sqlmodel.sql.expression import SelectOfScalar
 
-from duebook.events import Event
+from duebook.events import Event, EventType
 from duebook.state import State
 from models.clock import unix_milliseconds
 from models.columns import big, index_where, instant, stored
@@ -97,6 +97,11 @@ def append_events(session: Session, events: list[dict[str, Any]]) -> FeedCursor:
 
 def last_position(session: Session) -> int:
     return session.exec(select(func.max(EventRow.position))).one() or 0
+
+
+def was_accepted_since(session: Session, account: str, command: str, position: int) -> bool:
+    accepted = EventRow.type == EventType.COMMAND_ACCEPTED.value, EventRow.cause == command
+    return session.exec(select_events(position, account, None).where(*accepted).limit(1)).first() is not None
 
 
 def newest_cursor(session: Session) -> FeedCursor | None:

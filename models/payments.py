@@ -28,6 +28,8 @@ class Origin(Value):
     cause: str
     by: str | None = None
     actor: str | None = None
+    reason: str | None = None
+    """For a purchase's `command.accepted`, which is written when its round ends."""
 
 
 class Round(SQLModel, table=True):

@@ -100,7 +100,9 @@ def commands() -> Iterator[str]:
     for name, command in COMMANDS.items():
         yield f"### `{name}`"
         yield f"{command.__doc__}{' Seller only.' if command.seller_only else ''}"
-        own = [field for field in command.model_fields if field not in Command.model_fields]
+        own = [
+            name for name, it in command.model_fields.items() if name not in Command.model_fields or it.is_required()
+        ]
         own.sort(key=lambda field: (field not in command.targets, not command.model_fields[field].is_required()))
         yield fields(command, own, command.seller_only_fields)
     for value in (Method, Address, PriceTable, Tier):

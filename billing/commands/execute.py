@@ -100,14 +100,14 @@ def _wait_for_others(tx: Transaction) -> None:
 
 
 def _apply(tx: Transaction, message: Message, command: Command, account: Account | None) -> Result:
-    tx.origin = Origin(cause=command.do, by=command.by, actor=command.actor)
+    tx.origin = Origin(cause=command.do, by=command.by, actor=command.actor, reason=command.reason)
     start = len(tx.events)
     effect = carry_out(tx, command, account)
     # A purchase is accepted or refused when its round ends.
     own_purchase = effect.round in tx.unsettled and effect.round is not None and effect.round.is_purchase
-    if not own_purchase and not command.high_volume:
+    if not own_purchase and (command.reason or not command.high_volume):
         named = account.id if account else getattr(command, "account", None)
-        about = {"command": command.do, "reason": getattr(command, "reason", None)}
+        about: dict[str, object] = {"command": command.do, "reason": command.reason}
         about |= {"now": True} if getattr(command, "now", False) else {}
         tx.emit(EventType.COMMAND_ACCEPTED, named, getattr(command, "subscription", None), **about)
         tx.events.insert(start, tx.events.pop())

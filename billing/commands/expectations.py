@@ -1,28 +1,63 @@
 """A command's `expect`: the values that its sender saw, which are checked under the same lock as the change."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 from billing.accounts.contacts import find_contact
 from billing.notices.emails import was_acted_on
+from billing.payments.rounds import overdue_invoices
 from billing.subscriptions.status import agreed_bill
 from billing.transaction import Transaction
 from duebook.commands import Command
 from duebook.errors import Code, Refused
 from duebook.fields import Address, rfc3339
+from duebook.money import Money
 from models.accounts import Account, Contact, methods_of
+from models.feed import was_accepted_since
+from models.invoices import invoice_numbered
 from models.outbox import Notice
+from models.payments import Round
 from models.subscriptions import Seat, Subscription, holder_ignoring_case, latest_subscription
 
 ADDRESS = tuple(f"address.{name}" for name in Address.model_fields)
 OF_SUBSCRIPTION = ("status", "seats", "plan", "next_plan", "next_cycle", "discount", "cancelling", "next_invoice")
+SUMS = "sums"
+"""The one name that is checked after the command's handler, since it is what that would charge or refund."""
 
 
 def refuse_if_stale(tx: Transaction, command: Command, account: Account | None) -> None:
     subscription = getattr(command, "subscription", None)
-    if command.expect and (changed := changed_since(tx, account, subscription, command.expect)):
+    expected = {name: value for name, value in (command.expect or {}).items() if name != SUMS}
+    if expected and (changed := changed_since(tx, account, subscription, expected)):
         # What follows a colon may be personal.
         names = ", ".join(dict.fromkeys(name.partition(":")[0] for name in changed))
         raise Refused(Code.STALE, f"This has changed since it was read: {names}.")
+
+
+def sums_of(tx: Transaction) -> str:
+    """The rounds that this transaction's command has opened, as in `purchase=1200 refund=500`."""
+    own = (round_ for round_ in tx.unsettled if round_.origin is tx.origin)
+    return " ".join(f"{_kind_of(round_)}={round_.minor + round_.to_balance}" for round_ in own)
+
+
+def _kind_of(round_: Round) -> str:
+    return "refund" if round_.is_refund else "purchase" if round_.is_purchase else "payment"
+
+
+def refuse_other_sums(tx: Transaction, command: Command) -> None:
+    if (expected := (command.expect or {}).get(SUMS)) is None:
+        return
+    seen, now = expected.split(), sums_of(tx).split()
+    if len(seen) != len(now) or not all(map(_is_as_seen, seen, now)):
+        raise Refused(Code.STALE, f"This has changed since it was read: {SUMS}.")
+
+
+def _is_as_seen(seen: str, now: str) -> bool:
+    """A proration falls while its sender reads, so a purchase may be lower by a hundredth, rounded up."""
+    if seen == now or not all(re.fullmatch("purchase=[0-9]{1,18}", each) for each in (seen, now)):
+        return seen == now
+    before, after = (int(each.removeprefix("purchase=")) for each in (seen, now))
+    return before * 99 // 100 <= after <= before
 
 
 def changed_since(
@@ -59,6 +94,14 @@ def _of_account(tx: Transaction, account: Account, name: str) -> str:
             return " ".join(method.id for method in methods_of(tx.session, account))
         case ["contact", email]:
             return choices_of(contact) if (contact := find_contact(tx, account.id, email)) else ""
+        case ["overdue"]:
+            return str(Money.total((each.amount_due for each in overdue_invoices(tx, account)), account.currency))
+        case ["invoice", number]:
+            invoice = invoice_numbered(tx.session, number)
+            ours = invoice and account.id in (invoice.account, invoice.payer)
+            return f"{invoice.status} {invoice.amount_due} {invoice.creditable}" if invoice and ours else ""
+        case ["sent", which] if asked := re.fullmatch("([a-z_]+):([0-9]{1,18})", which):
+            return "on" if was_accepted_since(tx.session, account.id, asked[1], int(asked[2])) else ""
         case ["notice", notice_id]:
             notice = tx.find(Notice, notice_id)
             return "current" if notice and notice.account == account.id and not was_acted_on(tx, notice) else ""

@@ -9,7 +9,7 @@ from inspect import get_annotations, isfunction
 from typing import Any
 
 from billing.accounts import balance, contacts, holds, methods, profile
-from billing.commands.expectations import refuse_if_stale
+from billing.commands.expectations import refuse_if_stale, refuse_other_sums
 from billing.fees import charging
 from billing.invoices import autopay, controls, corrections
 from billing.lookups import Effect, named_account
@@ -42,7 +42,9 @@ def carry_out(tx: Transaction, command: Command, account: Account | None) -> Eff
     refuse_if_stale(tx, command, account)
     if command.needs_current_books:
         holds.refuse_while_behind(tx)
-    return HANDLERS[command.do](tx, command) or Effect()
+    effect = HANDLERS[command.do](tx, command) or Effect()
+    refuse_other_sums(tx, command)
+    return effect
 
 
 def _authorise(tx: Transaction, command: Command, account: Account | None) -> None:

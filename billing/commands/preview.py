@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from billing.commands.execute import account_for
+from billing.commands.expectations import sums_of
 from billing.commands.handlers import carry_out
 from billing.payments.rounds import offline_attempt
 from billing.payments.settlement import on_round_paid
@@ -31,6 +32,13 @@ def preview(
 
     With `at_period_end`, its next invoice is the renewal or the closing invoice, and never one for a month's usage.
     """
+    return preview_with_sums(resources, command, after=after, at_period_end=at_period_end)[0]
+
+
+def preview_with_sums(
+    resources: Resources, command: Command, *, after: Command | None = None, at_period_end: bool = False
+) -> tuple[Preview, str]:
+    """The preview, and the value of `expect.sums` that holds the command to it."""
     workflow = Workflow(*command.target) if command.target else Workflow.of(command)
     with resources.write() as session:
         tx = Transaction(resources, session, workflow.id, Origin(cause=command.do))
@@ -38,6 +46,7 @@ def preview(
         if after:
             carry_out(tx, after, account_for(wtx, command, wtx.next_steps()))
         effect = carry_out(tx, command, account_for(wtx, command, wtx.next_steps()))
+        sums = sums_of(tx)
         refund = next((_sum(round_) for round_ in tx.unsettled if round_.is_refund), None)
         invoiced = next((_on_terms(tx, round_) for round_ in tx.unsettled if round_.on_terms), None)
         charges, next_steps = tuple(_as_if_paid(tx)), wtx.next_steps()
@@ -59,7 +68,7 @@ def preview(
             state=wtx.state(next_steps),
         )
         session.rollback()
-    return seen
+    return seen, sums
 
 
 def _credit(tx: Transaction) -> Quote | None:

@@ -129,7 +129,7 @@ def record_refusal(
         tx.origin = Origin(cause=command.do, by=command.by, actor=command.actor)
     subscription = subscription_named(Workflow.parse(tx.workflow), message)
     why: dict[str, Any] = {"code": refused.code.value, "message": refused.message}
-    reason = getattr(command, "reason", None)
+    reason = command.reason if command else None
     tx.emit(EventType.COMMAND_REFUSED, account, subscription, command=name_of(message), reason=reason, **why)
     return tx.add(Result(target=UNKEYED, key=message.id, delivery=message.id, at=tx.now, **why))
 

@@ -75,6 +75,6 @@ def _end(tx: Transaction, round_: Round, refusal: Code | None) -> None:
         about = (round_.account, round_.subscription)
         if refusal:
             why = {"code": refusal.value, "message": REFUSALS[refusal]}
-            tx.emit(EventType.COMMAND_REFUSED, *about, command=round_.origin.cause, **why)
+            tx.emit(EventType.COMMAND_REFUSED, *about, command=round_.origin.cause, reason=round_.origin.reason, **why)
         else:
-            tx.emit(EventType.COMMAND_ACCEPTED, *about, command=round_.origin.cause)
+            tx.emit(EventType.COMMAND_ACCEPTED, *about, command=round_.origin.cause, reason=round_.origin.reason)

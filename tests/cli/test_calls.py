@@ -4,8 +4,9 @@ import sys
 
 import pytest
 
+from adapters.command_inputs import command_from
 from cli.app import SUBCOMMANDS, billing_commands
-from cli.flags import command_from, flags_of
+from cli.flags import flags_of
 from cli.output import print_table
 from duebook.commands import COMMANDS
 from runtime.processes import free_port

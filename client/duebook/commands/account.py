@@ -10,7 +10,6 @@ from duebook.commands.base import (
     IdOrMethod,
     OnInvoice,
     OnlyMethod,
-    OptionalReason,
     Purchase,
     SetsTerms,
     ToAccount,
@@ -230,7 +229,6 @@ class Refund(OnInvoice):
     seller_only = True
     amount: Amount | None = None
     """The sum including tax. By default, all that has not been refunded."""
-    reason: OptionalReason = None
 
 
 class PaymentUpdated(Command):
@@ -275,4 +273,3 @@ class Resend(ToAccount):
     """Send the latest notice of this name, even if it was delivered."""
     invoice: Token | None = None
     """Send the latest notice about the invoice with this number."""
-    reason: OptionalReason = None

@@ -15,7 +15,6 @@ IdOrMethod = Annotated[
     Discriminator(lambda value: "[id]" if isinstance(value, str) else "[new]"),
 ]
 OnlyMethod = Annotated[IdOrMethod | None, Field(description="The only method to try: a stored one's id, or a new one.")]
-OptionalReason = Annotated[LongText | None, Field(description="The reason, which is recorded with its sender.")]
 
 COMMANDS: dict[str, type["Command"]] = {}
 """Each command by its name."""
@@ -35,7 +34,7 @@ class Command(Fields):
     seller_only: ClassVar[bool] = False
     seller_only_fields: ClassVar[tuple[str, ...]] = ()
     high_volume: ClassVar[bool] = False
-    """It has an `id`, runs in a short `Record` workflow of its own, and leaves no `command.accepted`."""
+    """It has an `id`, runs in a `Record` workflow of its own, and leaves no `command.accepted` without a reason."""
     affects_subscriptions: ClassVar[bool] = False
     """It goes to an account, but `duebook explain` may show it for that account's subscriptions too."""
     needs_current_books: ClassVar[bool] = False
@@ -47,6 +46,8 @@ class Command(Fields):
     """The administrator who acts. Without it the seller acts."""
     actor: Text | None = None
     """Which of the seller's people or services acts."""
+    reason: LongText | None = None
+    """The reason, which is recorded with its sender."""
     expect: dict[LongText, str] | None = Field(None, max_length=20)
     """Values that the sender saw, by name. If one has changed, the command is refused as `stale`."""
 

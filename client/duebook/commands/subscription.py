@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from duebook.commands.base import IdOrMethod, OnlyMethod, OptionalReason, Purchase, SetsTerms, ToSubscription
+from duebook.commands.base import IdOrMethod, OnlyMethod, Purchase, SetsTerms, ToSubscription
 from duebook.fields import MAX_PRODUCTS, Address, Currency, Cycle, Email, Id, Instant, SeatCount, Seats, Text
 from duebook.prices import ListedPrice
 
@@ -145,7 +145,6 @@ class Cancel(ToSubscription):
     seller_only_fields = ("now",)
     now: StrictBool = False
     """End it at once, with no credit. Usage and prorations go on a closing invoice."""
-    reason: OptionalReason = None
 
 
 class Uncancel(ToSubscription):
@@ -163,4 +162,3 @@ class RefundRenewal(ToSubscription):
     asks_to = "refund the last renewal and cancel"
     needs_current_books = True
     seller_only = True
-    reason: OptionalReason = None
