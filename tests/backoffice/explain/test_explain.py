@@ -11,7 +11,7 @@ from tests.story import card
 SAMPLES = {
     **dict.fromkeys(("amount", "total", "tax", "price", "due", "balance", "previous"), "12.00"),
     **dict.fromkeys(("suspends_at", "warns_at", "ends_at", "pay_at", "cancel_at"), "2027-02-10T10:00:00Z"),
-    **dict.fromkeys(("period_start", "period_end", "effective_at", "trial_end"), "2027-02-10T10:00:00Z"),
+    **dict.fromkeys(("period_start", "period_end", "effective_at", "trial_end", "due_at"), "2027-02-10T10:00:00Z"),
     **dict.fromkeys(("to", "invoices", "fields", "notices"), ("one", "two")),
     **{"currency": "USD", "periods": 3, "quantity": "2", "totals": {"EUR": "0.80"}, "next_seats": {"meetings": 2}},
 }
