@@ -1,25 +1,28 @@
 """`duebook export`."""
 
 from datetime import UTC, datetime, time, timedelta
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 import typer
 
 from adapters.files.dates import read_month
-from adapters.files.spreadsheet import write_spreadsheet
+from adapters.files.spreadsheet import Format, write_spreadsheet
 from backoffice.exporting import balance, balance_entries, invoices, subscriptions, table, tax, transactions, usage
 from backoffice.exporting.balance import ClosingBalance
 from backoffice.exporting.table import Rows, Span
+from backoffice.finance.journal import export as journal
+from backoffice.finance.journal.beancount import check_names, write_beancount
 from backoffice.importing import columns
 from cli.connections import open_resources
 from cli.output import AsJson, counted, note, option, print_json, print_table, say
-from cli.spreadsheets import FirstDay, Format, LastDay, Out, is_file, read_days, spreadsheet_at
+from cli.spreadsheets import FirstDay, LastDay, Out, file_at, is_file, read_days
 from cli.unreadable import incomplete, reporting_unreadable
 from duebook.errors import BadInput
 from models.columns import UnreadableValue
 from rules.calendar import month_of
 
-What = Literal["transactions", "invoices", "tax", "balance", "balance-entries", "subscriptions", "usage"]
+What = Literal["transactions", "invoices", "tax", "balance", "balance-entries", "subscriptions", "usage", "journal"]
+Kind = Literal["csv", "xlsx", "beancount"]
 _LABELS = {
     **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
     **{"paid": "- paid", "refunded": "+ refunded", "balances_imported": "- balances imported"},
@@ -38,26 +41,27 @@ def export(
     first: FirstDay = None,
     last: LastDay = None,
     out: Out = None,
-    kind: Format = None,
+    kind: Annotated[Kind | None, typer.Option("--format", help="Where the file's name does not say.")] = None,
     ended: Annotated[bool, typer.Option("--ended", help="Also list ended subscriptions.")] = False,
     invoice: Annotated[str | None, option("NUMBER", "Only the usage events behind this invoice.")] = None,
     subscription: Annotated[str | None, option("ID", "Only this subscription's usage events.")] = None,
+    clock: Annotated[str | None, option("ID", "Only the journal of the accounts on this test clock.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write the books as CSV or XLSX: all of them, or a range of days. Without --out, CSV goes to standard output."""
+    """Write the books as CSV or XLSX, and the journal also as Beancount. Without --out, CSV goes to standard output."""
     span = _span(month, first, last)
     if as_json and (out or kind):
         raise BadInput("--json prints to standard output; leave out --out and --format.")
-    if ended and what != "subscriptions":
-        raise BadInput("--ended is for `export subscriptions`.")
-    if (invoice, subscription) != (None, None) and what != "usage":
-        raise BadInput("--invoice and --subscription are for `export usage`.")
+    _only_for(what, "subscriptions", "--ended is", given=ended)
+    _only_for(what, "usage", "--invoice and --subscription are", given=(invoice, subscription) != (None, None))
+    _only_for(what, "journal", "--clock and --format beancount are", given=clock is not None or kind == "beancount")
     with (
         open_resources() as resources,
         table.consistent_read(resources) as tx,
         reporting_unreadable(as_json) as unreadable,
     ):
         closing = balance.balances(tx, span) if what == "balance" else []
+        entries = journal.journal(tx, span, clock) if what == "journal" else ()
         header, rows = {
             "transactions": (transactions.HEADER, transactions.transactions(tx, span)),
             "invoices": (invoices.HEADER, invoices.invoices(tx, span)),
@@ -66,6 +70,7 @@ def export(
             "balance-entries": (balance_entries.HEADER, balance_entries.balance_entries(tx, span)),
             "subscriptions": (columns.HEADER, subscriptions.subscriptions(tx, span, ended=ended)),
             "usage": (usage.HEADER, usage.usage(tx, span, subscription=subscription, invoice=invoice)),
+            "journal": (journal.HEADER, journal.rows(entries)),
         }[what]
         if as_json:
             for row in rows:
@@ -76,16 +81,26 @@ def export(
             if unreadable:
                 say(incomplete(unreadable), style="bad")
         else:
-            rows = _with_caveats(rows, unreadable, len(header))
-            with spreadsheet_at(out, kind) as (file, chosen):
-                written = write_spreadsheet(file, chosen, header, rows, title=what.capitalize())
+            with file_at(out, kind, get_args(Kind if what == "journal" else Format)) as (file, chosen):
+                if chosen == "beancount":
+                    check_names(tx.policy.journal)
+                    written = counted(write_beancount(file, entries, unreadable), "transaction")
+                else:
+                    rows = _with_caveats(rows, unreadable, len(header))
+                    count = write_spreadsheet(file, chosen, header, rows, title=what.capitalize())
+                    written = counted(count - len(unreadable), "row")
             if is_file(out):
-                note(f"Wrote {counted(written - len(unreadable), 'row')} to {out}.")
+                note(f"Wrote {written} to {out}.")
         if what == "subscriptions" and (missing := subscriptions.not_exported(tx, span, ended=ended)):
             note("\n".join(["Not in this export:", *(f"  {name}: {count:,}" for name, count in missing.items())]))
     if wrong := [each.difference.with_code for each in closing if each.difference]:
         note(f"The books do not add up, by {' and '.join(wrong)}; `duebook reconcile` compares them with the gateways.")
         raise typer.Exit(1)
+
+
+def _only_for(what: What, export: What, flags_are: str, *, given: bool) -> None:
+    if given and what != export:
+        raise BadInput(f"{flags_are} for `export {export}`.")
 
 
 def _with_caveats(rows: Rows, unreadable: list[UnreadableValue], width: int) -> Rows:

@@ -1,12 +1,12 @@
 """The flags that the commands which write spreadsheets share: days, and where the file goes."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from datetime import date
 from pathlib import Path
 from tempfile import NamedTemporaryFile
-from typing import Annotated, BinaryIO, Literal, cast
+from typing import Annotated, BinaryIO, Literal, TypeVar, cast, get_args
 
 import typer
 
@@ -15,6 +15,7 @@ from duebook.errors import BadInput
 from duebook.fields import FIRST_YEAR, LAST_YEAR
 
 Kind = Literal["csv", "xlsx"]
+Chosen = TypeVar("Chosen", bound=str)
 FirstDay = Annotated[str | None, option("DAY", "The first day, in UTC.", "--from", "--since")]
 LastDay = Annotated[str | None, option("DAY", "The last day, which counts.", "--to", "--until")]
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Write this .csv or .xlsx file; - is standard output.")]
@@ -43,29 +44,33 @@ def is_file(out: Path | None) -> bool:
     return out is not None and str(out) != "-"
 
 
+def spreadsheet_at(out: Path | None, kind: Kind | None) -> AbstractContextManager[tuple[BinaryIO, Kind]]:
+    return file_at(out, kind, get_args(Kind))
+
+
 @contextmanager
-def spreadsheet_at(out: Path | None, kind: Kind | None) -> Iterator[tuple[BinaryIO, Kind]]:
+def file_at(out: Path | None, kind: Chosen | None, kinds: Sequence[Chosen]) -> Iterator[tuple[BinaryIO, Chosen]]:
     """A file gets its name only once it is whole, so that nobody closes a month from half an export."""
     if out is None or not is_file(out):
         if kind == "xlsx" and sys.stdout.isatty():
             raise BadInput("XLSX cannot be shown on a terminal; name a file with --out.")
-        yield sys.stdout.buffer, kind or "csv"
+        yield sys.stdout.buffer, kind or kinds[0]
         return
     named = out.suffix.lower().removeprefix(".")
-    if named in ("csv", "xlsx") and kind not in (None, named):
+    if named in kinds and kind not in (None, named):
         raise BadInput(f"--format {kind} does not fit the name {out.name}.")
     if out.is_dir() or not out.parent.is_dir():
         raise BadInput(f"--out: {out} is a folder." if out.is_dir() else f"--out: there is no folder {out.parent}.")
     if out.exists() and not out.is_file():  # A pipe or a device must not be replaced.
         with out.open("wb") as pipe:
-            yield pipe, kind or "csv"
+            yield pipe, kind or kinds[0]
         return
-    if kind is None and named not in ("csv", "xlsx"):
-        raise BadInput("--out: expected a name that ends in .csv or .xlsx; or pass --format.")
+    if kind is None and named not in kinds:
+        raise BadInput(f"--out: expected a name that ends in .{' or .'.join(kinds)}; or pass --format.")
     target = out.resolve()
     with NamedTemporaryFile(dir=target.parent, prefix=".duebook-", suffix=".part", delete=False) as part:
         try:
-            yield cast(BinaryIO, part), kind or cast(Kind, named)
+            yield cast(BinaryIO, part), kind or cast(Chosen, named)
             part.close()
             Path(part.name).replace(target)
         finally:

@@ -16,6 +16,7 @@ from rules.catalog import Coupon, Meter, Plan, Product, name_faults
 from rules.cycles import CYCLES
 from rules.documents import EInvoiceFormat
 from rules.dunning_policy import DunningPolicies
+from rules.journal_accounts import JournalAccounts
 from rules.limits import Limits
 from rules.places import country_code
 from rules.setting_types import Duration, Prices, Share, price_in
@@ -234,6 +235,7 @@ class Policy(Fields):
     fees: Fees
     services: dict[Id, Service] = Field(default_factory=dict)
     autopay: AutoPay
+    journal: JournalAccounts = JournalAccounts()
     _limits: Limits = PrivateAttr(default=Limits())
 
     @model_validator(mode="wrap")

@@ -5,14 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
 from backoffice.exporting.table import consistent_read
+from backoffice.finance.months import month_edges, month_notes, time_on
 from backoffice.finance.report import Cell, Report, Scope
-from backoffice.finance.sales import Sale, month_edges, sales
+from backoffice.finance.sales import Sale, sales
 from billing.resources import Resources
-from duebook.errors import BadInput, Code, Refused
 from duebook.money import Money
-from models import clock
-from models.timing import clock_times
-from rules.calendar import month_of
 from rules.recognition import steps
 
 _SUMS = ("invoiced", "earned", "deferred")
@@ -21,20 +18,12 @@ _Totals = dict[tuple[str, ...], dict[int, list[int]]]
 
 
 def revenue(resources: Resources, scope: Scope) -> Report:
-    if scope.by not in (None, "product"):
-        raise BadInput("The revenue report can be divided only by product.")
     keys = ("currency", "product") if scope.by else ("currency",)
     with consistent_read(resources) as tx:
-        if (now := clock_times(tx.session, clock.now()).get(scope.clock)) is None:
-            raise Refused(Code.NOT_FOUND, f"There is no test clock {scope.clock}.")
+        now = time_on(tx.session, scope.clock)
         edges = month_edges(scope, now)
         totals = _totals(sales(tx.session, scope.clock, edges[-1]), edges, by_product=bool(scope.by))
-    notes = [f"{now:%Y-%m} has not ended: its figures are up to {now:%Y-%m-%d %H:%M} UTC."] if edges[-1] > now else []
-    if len(edges) == 1:
-        notes = [f"It is only {now:%Y-%m-%d}, so these days have no figures yet."]
-    elif edges[0].day != 1 or (edges[-1] <= now and edges[-1] != month_of(edges[-1]).start):
-        notes.append(f"Only the days from {scope.first_day} to {scope.last_day} count, so not every month is whole.")
-    return Report("revenue", ("month", *keys, *_SUMS), list(_rows(totals, edges, keys)), tuple(notes))
+    return Report("revenue", ("month", *keys, *_SUMS), list(_rows(totals, edges, keys)), month_notes(scope, edges, now))
 
 
 def _totals(sold: Iterable[Sale], edges: Sequence[datetime], *, by_product: bool) -> _Totals:

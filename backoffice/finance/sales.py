@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime, time
+from datetime import datetime
 from typing import Any, NamedTuple, NotRequired
 
 from pydantic import AwareDatetime, TypeAdapter, ValidationError
@@ -10,13 +10,11 @@ from sqlalchemy import Text, select, type_coerce
 from sqlmodel import Session, col
 from typing_extensions import TypedDict  # Pydantic needs this one before Python 3.12.
 
-from backoffice.finance.report import Scope
 from duebook.money import DECIMALS
 from models.accounts import Account
 from models.columns import Unreadable, UnreadableValue
 from models.invoices import CreditNote, Invoice
 from models.unreadable import is_readable, readable, report, report_unmatchable
-from rules.calendar import DAY, month_of
 from rules.documents import CARRIED_DEBT
 from rules.recognition import Entry, Part
 
@@ -67,13 +65,11 @@ class Sale(NamedTuple):
     """The invoice first. The others are a `credit_note`, a `void`, or a `write_off` when dunning gave up."""
 
 
-def month_edges(scope: Scope, now: datetime) -> list[datetime]:
-    """Where the scope begins, and where each of its months ends. They stop just after `now`."""
-    edges = [datetime.combine(scope.first_day, time(), UTC)]
-    end = min(datetime.combine(scope.last_day, time(), UTC) + DAY, now + DAY.resolution)
-    while edges[-1] < end:
-        edges.append(min(month_of(edges[-1]).end, end))
-    return edges
+def on_clock(account: Any, clock: str | None) -> Any:
+    """A condition on a column of accounts' ids."""
+    if clock is None:
+        return col(account).not_in(select(col(Account.id)).where(col(Account.clock).is_not(None)))
+    return col(account).in_(select(col(Account.id)).where(col(Account.clock) == clock))
 
 
 def sales(session: Session, clock: str | None, before: datetime) -> Iterator[Sale]:
@@ -120,9 +116,7 @@ def _parts(lines: list[_Line]) -> list[Part]:
 
 def _invoices(clock: str | None, *columns: Any) -> Any:
     query = select(col(Invoice.serial), col(Invoice.number), *columns).select_from(Invoice)
-    if clock is None:
-        return query.where(col(Invoice.account).not_in(select(col(Account.id)).where(col(Account.clock).is_not(None))))
-    return query.where(col(Invoice.account).in_(select(col(Account.id)).where(col(Account.clock) == clock)))
+    return query.where(on_clock(Invoice.account, clock))
 
 
 def _corrections(session: Session, clock: str | None, before: datetime) -> dict[str, list[Entry]]:

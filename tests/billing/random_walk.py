@@ -13,6 +13,7 @@ from models.accounts import Method
 from models.invoices import Invoice
 from models.payloads import Refusal
 from models.payments import Attempt
+from rules.policy import overlay
 from runtime.clocks import steer_method
 from tests.billing.price_page import PRICE_PAGE, WHY
 
@@ -39,6 +40,16 @@ BUYERS = [
 COUPONS = tuple(PRICE_PAGE["coupons"])
 BEHAVIOURS = ("ok", "ok", "ok", "declined", "declined", "declined", "stolen", "lost_reply", "pending", "down")
 WAITS = [timedelta(minutes=minutes) for minutes in (2, 7, 200, 900, 1440, 4000, 11_000, 30_000, 45_000)]
+ZONES = ("America/New_York", "Europe/London", "Australia/Lord_Howe", "America/Santiago", "Asia/Kathmandu")
+
+
+def seller_for(seed):
+    return overlay(PRICE_PAGE, METERS | POLICIES) | {
+        "seller": {"timezone": ZONES[seed % len(ZONES)], "country": "DE", "tax_id": "DE136695976"},
+        "tax": {"rates": RATES, "inclusive": ["USD"] if seed % 3 == 1 else [], "reverse_charge": True},
+        "numbering": {"void_with_credit_note": seed % 2 == 0},
+        "autopay": {"card_on_file_optional": True, "consolidate": {"enabled": True, "time": "02:30"}},
+    }
 
 
 class RandomWalk:

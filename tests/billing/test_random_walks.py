@@ -8,24 +8,14 @@ from adapters.policy_file import load_policy
 from adapters.settings import Settings
 from backoffice.reconcile.invariants import broken_invariants
 from billing.resources import Resources
-from rules.policy import overlay
 from tests.billing.invariants import check_books
-from tests.billing.price_page import PRICE_PAGE
-from tests.billing.random_walk import METERS, POLICIES, RATES, RandomWalk
+from tests.billing.random_walk import RandomWalk, seller_for
 from tests.in_process import InProcess
 from tests.story import instant
 
-ZONES = ("America/New_York", "Europe/London", "Australia/Lord_Howe", "America/Santiago", "Asia/Kathmandu")
-
 
 def walk(home, seed, steps=80):
-    config = overlay(PRICE_PAGE, METERS | POLICIES) | {
-        "seller": {"timezone": ZONES[seed % len(ZONES)], "country": "DE", "tax_id": "DE136695976"},
-        "tax": {"rates": RATES, "inclusive": ["USD"] if seed % 3 == 1 else [], "reverse_charge": True},
-        "numbering": {"void_with_credit_note": seed % 2 == 0},
-        "autopay": {"card_on_file_optional": True, "consolidate": {"enabled": True, "time": "02:30"}},
-    }
-    with Resources(Settings(home=home), load_policy(changes=config), rehearsal="walk") as resources:
+    with Resources(Settings(home=home), load_policy(changes=seller_for(seed)), rehearsal="walk") as resources:
         walk = RandomWalk(billing := InProcess(resources, instant("2027-01-31T09:00")), seed)
         try:
             walk.begin()

@@ -6,7 +6,6 @@ import pytest
 
 from backoffice.finance.report import Scope
 from backoffice.finance.revenue import revenue
-from duebook.errors import BadInput, Refused
 from tests.backoffice.finance.sellers import PLANS
 from tests.billing.price_page import WHY
 
@@ -84,11 +83,3 @@ async def test_by_product_an_upgrade_moves_revenue_and_the_rest_is_earned_when_i
         "2027-02 USD one-off charges 75.00 75.00 0.00",
         "2027-02 USD small 0.00 0.00 0.00",
     ]
-
-
-async def test_a_wrong_scope_is_named(story):
-    day = date(2027, 1, 1)
-    with pytest.raises(Refused, match="no test clock other"):
-        revenue(story.resources, Scope(day, day, "other"))
-    with pytest.raises(BadInput, match="only by product"):
-        revenue(story.resources, Scope(day, day, by="country"))

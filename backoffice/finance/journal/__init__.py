@@ -1,0 +1,1 @@
+"""The books as double entries, for the seller's ledger."""
