@@ -11,9 +11,10 @@ from pydantic import TypeAdapter, ValidationError
 
 from duebook.commands import Command, parse_command
 from duebook.errors import BadInput, Refused
-from duebook.fields import Instant, describe
+from duebook.fields import Instant, Metadata, describe
 
 _LAST = ("reason", "key", "by", "actor")
+_METADATA = TypeAdapter[dict[str, str]](Metadata)
 In = TypeVar("In", bound="Input")
 
 
@@ -36,6 +37,8 @@ class Input:
     def read(self, given: Any) -> object:
         if self.name == "price":
             return _price(given, self.spelled)
+        if self.name == "metadata":
+            return metadata_in(given, self.spelled)
         if self.name == "prices":
             pairs = (each.partition("=") for value in given for each in ([value] if "{" in value else _items([value])))
             return {product.strip(): _price(price, self.spelled) for product, _, price in pairs}
@@ -100,6 +103,17 @@ def instant_in(text: str, name: str) -> datetime:
         raise BadInput(f"{name}: {describe(error)}.") from None
     except (ValueError, OverflowError):
         raise BadInput(f"{name}: expected a date or an instant, such as 2027-01-10 or 2027-01-10T10:00:00Z.") from None
+
+
+def metadata_in(given: list[str], name: str) -> dict[str, str]:
+    """Each is one NAME=VALUE, since a value may hold a comma."""
+    pairs = {key: value for key, equals, value in (each.partition("=") for each in given) if equals}
+    if len(pairs) < len(given):
+        raise BadInput(f"{name}: expected NAME=VALUE, such as crm=8841, with each name once.")
+    try:
+        return _METADATA.validate_python(pairs)
+    except ValidationError as error:
+        raise BadInput(f"{name}: {describe(error)}.") from None
 
 
 def _takes_stored(command: type[Command]) -> bool:

@@ -10,7 +10,7 @@ from duebook.commands import Command
 from duebook.fields import ID_PATTERN
 
 _METAVARS = {"email": "EMAIL", "by": "EMAIL", "expires": "YYYY-MM", "invoice": "NUMBER", "return_url": "URL"}
-_METAVARS |= {"coupon": "CODE"}
+_METAVARS |= {"coupon": "CODE", "metadata": "NAME=VALUE"}
 _PRICE_METAVARS = {"price": "PRICE", "prices": "PRODUCT=PRICE", "percent": "N%"}
 
 

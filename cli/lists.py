@@ -9,8 +9,10 @@ from typing import Annotated, Any, Literal, TypeVar, assert_never
 import typer
 
 from adapters import formats
+from adapters.command_inputs import metadata_in
 from backoffice.explain.words import seats
 from backoffice.reports import LATE, all_billing_is_held, read_forecast, read_usage
+from backoffice.reports.details import metadata_for
 from backoffice.reports.listing import (
     FailedPayment,
     ListedAccount,
@@ -36,8 +38,8 @@ from models.invoices import Invoice
 
 Listing = Literal["subscriptions", "accounts", "invoices", "failed-payments"]
 FILTERS: dict[Listing, tuple[str, ...]] = {
-    "subscriptions": ("--status", "--attention", "--price"),
-    "accounts": ("--attention",),
+    "subscriptions": ("--status", "--attention", "--price", "--metadata"),
+    "accounts": ("--attention", "--metadata"),
     "invoices": ("--status",),
     "failed-payments": (),
 }
@@ -55,17 +57,19 @@ def list_(
     account: AccountId = None,
     attention: Annotated[bool, typer.Option("--attention", help="Only where a person may be needed.")] = False,
     price: Annotated[str | None, option("[PRODUCT=]SUM", "Only subscriptions that got this price for a seat.")] = None,
+    metadata: Annotated[list[str] | None, option("NAME=VALUE", "Only those with this metadata.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """List subscriptions, accounts, invoices or failed payments."""
     what = what.replace("_", "-").removesuffix("s") + "s"
     if (listing := next((name for name in FILTERS if name == what), None)) is None:
         raise BadInput(f"There is no such list; choose one of {', '.join(FILTERS)}.")
-    for flag, given in (("--status", statuses), ("--attention", attention), ("--price", price)):
+    filters = {"--status": statuses, "--attention": attention, "--price": price, "--metadata": metadata}
+    for flag, given in filters.items():
         if given and flag not in FILTERS[listing]:
             raise BadInput(f"{flag} does not apply to {what}.")
     wanted = _statuses(statuses or [], _INVOICE_STATUSES if what == "invoices" else tuple(Status))
-    account, priced = account and checked_id(account), _price(price)
+    account, priced, own = account and checked_id(account), _price(price), metadata_in(metadata or [], "--metadata")
 
     def print_all(rows: Iterable[T], record: Callable[[T], dict[str, Any]], table: Callable[..., int]) -> None:
         if as_json:
@@ -78,13 +82,16 @@ def list_(
         if attention:
             check_live_rows(resources, account)
         if listing == "accounts":
-            print_all(list_accounts(resources, account=account, attention=attention), _flattened, _print_accounts)
+            accounts = list_accounts(resources, account=account, attention=attention, metadata=own)
+            print_all(accounts, _flattened, _print_accounts)
         elif listing == "invoices":
             print_all(list_invoices(resources, statuses=wanted, account=account), invoice_record, print_invoices)
         elif listing == "failed-payments":
             print_all(list_failed_payments(resources, account=account), _failure_record, _print_failures)
         elif listing == "subscriptions":
-            found = list_subscriptions(resources, wanted, account=account, attention=attention, price=priced)
+            found = list_subscriptions(
+                resources, wanted, account=account, attention=attention, price=priced, metadata=own
+            )
             print_all(found, _flattened, print_subscriptions)
             if attention:
                 _point_to_accounts(resources, account)
@@ -229,12 +236,14 @@ def show(
     """Show where a subscription or an account stands, what comes next, and its latest invoices."""
     with open_resources() as resources, reporting_unreadable(as_json):
         target, state = find_target(resources, named, account, subscription)
+        own = metadata_for(resources, state)
         if as_json:
-            print_json(state)
+            print_json(state.model_dump(mode="json", exclude_none=True) | {"metadata": own})
             return
         more: dict[str, object] = {}
         for owner in list_accounts(resources, account=state.account):
             more = how_it_pays(owner.state) | {"Purchase order": owner.po_number, "Tax id": owner.tax_id}
+        more["Metadata"] = ", ".join(f"{name}={value}" for name, value in (own or {}).items())
         print_state(state, sms=resources.policy.has_sms, more=more)
         whole = target.kind == "account"
         if whole and (subscriptions := list(list_subscriptions(resources, account=state.account))):

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from sqlmodel import Field, SQLModel
+from sqlmodel import Field, Session, SQLModel, select
 
 from models.columns import instant, word
 from rules.roles import Role
@@ -27,3 +27,7 @@ class ConsoleSession(SQLModel, table=True):
     key: str
     """The digest of the key that signed in. The session ends when that key stops working."""
     expires_at: datetime = instant()
+
+
+def is_key_name(session: Session, name: str) -> bool:
+    return session.exec(select(ApiKey.name).where(ApiKey.name == name)).first() is not None

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 
 from sqlalchemy import ColumnElement, Index, Text, UniqueConstraint, bindparam, cast, delete
+from sqlalchemy.orm import aliased
 from sqlmodel import Field, Session, SQLModel, col, func, select
 
 from duebook.state import Status
@@ -87,6 +88,10 @@ class PendingLine(SQLModel, table=True):
 _newest_first = col(Subscription.generation).desc()
 _LATEST = select(Subscription).where(Subscription.id == bindparam("id")).order_by(_newest_first).limit(1)
 _LIVE = col(Subscription.ended_at).is_(None)
+_later = aliased(Subscription)
+IS_LATEST = ~(
+    select(_later.serial).where(_later.id == Subscription.id, _later.generation > Subscription.generation).exists()
+)
 _ITS_ACCOUNT = _LATEST.with_only_columns(col(Subscription.account))
 
 

@@ -14,6 +14,7 @@ from runtime.http_server import listen, running_app
 from web.api.commands import add_commands
 from web.api.documents import add_documents
 from web.api.links import add_links
+from web.api.lists import add_lists
 from web.api.openapi import describe_api
 from web.api.reads import add_access, add_reads
 from web.api.reports import add_reports
@@ -54,7 +55,7 @@ def create_app(services: Services) -> FastAPI:
     add_probes(app, services)
     add_access(app, entitlements)
     add_usage(app, services)
-    for add in (add_reads, add_documents, add_sms, add_reports, add_links):
+    for add in (add_reads, add_lists, add_documents, add_sms, add_reports, add_links):
         add(app, resources)
     add_commands(app, services)
     add_gateway_webhooks(app, services)

@@ -264,6 +264,7 @@ SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
     Of.METHOD_DETACHED: "Its gateway forgot {method}.",
     Of.METHOD_SKIPPED: lambda it: f"{it['method']} was skipped: {spelled(it['reason'], _SKIPS)}.",
     Of.SUBSCRIPTION_STATUS: _status,
+    Of.SUBSCRIPTION_UPDATED: "The subscription's metadata changed.",
     Of.SUBSCRIPTION_SCHEDULED: _scheduled,
     Of.SUBSCRIPTION_PRICE: _price_set,
     Of.SUBSCRIPTION_REPRICED: _repriced,

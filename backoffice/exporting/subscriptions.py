@@ -25,6 +25,7 @@ from models.accounts import Account, Contact, Method
 from models.coupons import CouponUse
 from models.fees import Collection
 from models.invoices import Invoice
+from models.metadata import metadata_of
 from models.payments import Round
 from models.subscriptions import Seat, Subscription, pending_lines, schedule_has
 from models.timing import Hold
@@ -68,13 +69,21 @@ def _batch(tx: Transaction, batch: Sequence[tuple[Subscription, Account, Method 
     users: dict[tuple[str, str | None], list[str]] = {}
     for seat in tx.session.exec(seats.order_by(col(Seat.rank))):
         users.setdefault((seat.subscription, seat.product), []).append(seat.user)
+    of_accounts = metadata_of(tx.session, "account", [account.id for _, account, _ in batch])
+    of_subscriptions = metadata_of(tx.session, "subscription", [each.serial for each, _, _ in batch])
     for subscription, account, method in batch:
         with skipping_unreadable():
             shared = {"email": emails.get(account.id)} | _of_account(account, method, tx.policy)
             shared |= _of_subscription(tx, subscription)
+            shared["account_metadata"] = _as_json(of_accounts.get(account.id))
+            shared["subscription_metadata"] = _as_json(of_subscriptions.get(subscription.serial))
             for product in _of_items(tx, subscription):
                 cells = shared | product | {"users": _listed(users.get((subscription.serial, product["product"]), []))}
                 yield [cells.get(column) for column in HEADER]
+
+
+def _as_json(metadata: dict[str, str] | None) -> str | None:
+    return json.dumps(metadata, ensure_ascii=False) if metadata else None
 
 
 def _of_account(account: Account, method: Method | None, policy: Policy) -> dict[str, Any]:

@@ -22,13 +22,13 @@ REMEMBERED_TERMS = 10_000
 OF_ADDRESS = ("street", "city", "state", "postal_code", "country")
 OF_ACCOUNT = (
     *("email", "name", "currency", "buyer_details", "tax_certificate", "credits", "credit_balance", "had_trial"),
-    *("net_days", "po_number", "dunning", "tax_id", *OF_ADDRESS),
+    *("net_days", "po_number", "dunning", "tax_id", "account_metadata", *OF_ADDRESS),
 )
 OF_METHOD = ("token", "gateway", "customer", "expires", "method_kind", "method_label")
 OF_SUBSCRIPTION = (
     *("account", "cycle", "next_billing", "anchor", "method", *OF_METHOD),
     *("status", "overdue_since", "due_at", "amount_due", "grace_until", "cancel_at_period_end", "next_cycle"),
-    *("plan", "next_plan", "trial_start", "trial_end", "pending_charges", *DISCOUNT_COLUMNS),
+    *("plan", "next_plan", "trial_start", "trial_end", "pending_charges", "subscription_metadata", *DISCOUNT_COLUMNS),
 )
 
 
@@ -88,6 +88,7 @@ class Assembler:
             **self._dunning(merged, currency, status, on_terms=bool(account.get("net_days"))),
             **discounts_from(merged, currency),
             "pending_charges": merged.sum_in("pending_charges", currency) or None,
+            "subscription_metadata": merged.values.get("subscription_metadata"),
             "anchor": self._anchor(merged),
             "method": _method(merged.values),
             "cancel_at_period_end": merged.values.get("cancel_at_period_end", False),

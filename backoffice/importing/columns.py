@@ -1,5 +1,6 @@
 """The columns of an import file: their other names, and how each cell is read by itself."""
 
+import json
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -46,7 +47,7 @@ HEADER = (
         "pending_charges",
     ),
     *(*CYCLE_PRICES, *(f"next_{column}" for column in CYCLE_PRICES), "own_prices"),
-    *("net_days", "po_number", "dunning", "due_at", "tax_id"),
+    *("net_days", "po_number", "dunning", "due_at", "tax_id", "account_metadata", "subscription_metadata"),
 )
 """Every column, in the order that `export subscriptions` writes them."""
 REQUIRED = ("subscription", "account", "email", "product", "seats", "cycle", "next_billing", "token")
@@ -187,6 +188,7 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         **dict.fromkeys(PRICE_COLUMNS, price),
         "own_prices": lambda cell: () if plain(read_text(cell)) == "none" else _cycles(cell),
         "coupon": an_id,
+        **dict.fromkeys(("account_metadata", "subscription_metadata"), _metadata),
         "net_days": net_days,
         "po_number": a_text,
         "dunning": lambda cell: _dunning_policy(an_id(cell), policy),
@@ -217,6 +219,9 @@ def _checker(field_type: Any) -> Callable[[Any], Any]:
             raise ValueError(fields.describe(error)) from None
 
     return check
+
+
+_checked_metadata = _checker(fields.Metadata)
 
 
 @cache
@@ -251,6 +256,14 @@ def _price_table(text: str) -> PriceTable:
         if error.errors()[0]["type"] == "json_invalid":
             raise ValueError('expected a table in JSON, such as {"each": "10.00", "included": 3}') from None
         raise ValueError(fields.describe(error)) from None
+
+
+def _metadata(cell: Cell) -> dict[str, str]:
+    try:
+        given = json.loads(straighten(str(cell)))
+    except (RecursionError, ValueError):
+        raise ValueError('expected an object in JSON, such as {"crm": "8841"}') from None
+    return _checked_metadata(given)  # type: ignore[no-any-return]
 
 
 def as_clause(refusal: Refused) -> str:

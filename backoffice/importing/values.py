@@ -11,6 +11,7 @@ from duebook.fields import (
     Fields,
     Id,
     Instant,
+    Metadata,
     Method,
     NetDays,
     Percent,
@@ -68,6 +69,8 @@ class ImportedSubscription(Fields):
     net_days: NetDays | None = None
     po_number: Text | None = None
     dunning: Id | None = None
+    account_metadata: Metadata | None = None
+    subscription_metadata: Metadata | None = None
     method: Method | None = None
     """Where the file gives it no id, the id comes from its token, so a second run gives the same one."""
     cycle: Cycle

@@ -21,6 +21,7 @@ from billing.accounts.methods import keep, named_method
 from billing.accounts.profile import create_account, update_account
 from billing.invoices.issuing import draft, invoice_facts, issue
 from billing.lookups import named_account
+from billing.metadata import set_metadata
 from billing.resources import Resources
 from billing.scheduling.workflow_transaction import schedule_wakeups
 from billing.sms.credits import move_credits
@@ -57,7 +58,7 @@ BATCH = 50
 Kind = Literal["subscription", "account"]
 _OF_ACCOUNT = (
     *("email", "name", "currency", "address", "buyer_details", "tax_certificate", "credits"),
-    *("credit_balance", "had_trial", "net_days", "po_number", "dunning", "tax_id"),
+    *("credit_balance", "had_trial", "net_days", "po_number", "dunning", "tax_id", "account_metadata"),
 )
 
 
@@ -136,6 +137,7 @@ def _write(tx: Transaction, row: ImportedSubscription, *, hold: bool) -> Subscri
         # Not `store`, which would make it the primary if another of the account's rows is overdue.
         keep(tx, account, named_method(tx, account, row.method), primary=False)
     subscription = new_subscription(tx, row.subscription, account, schedule_of(row, tx.policy))
+    set_metadata(tx, subscription, row.subscription_metadata)
     if row.status == "trialing":
         # Not `start_trial`, whose mail and whose demand for a method were the old system's business.
         set_status(tx, subscription, Status.TRIALING)
@@ -180,6 +182,7 @@ def _open_account(tx: Transaction, row: ImportedSubscription) -> None:
     details = {name: getattr(row, name) for name in given}
     account = create_account(tx, OpenAccount(**details, clock=None if tx.resources.rehearsal else tx.clock))
     account.has_purchased = True
+    set_metadata(tx, account, row.account_metadata)
     if row.buyer_details or row.tax_certificate:
         more = UpdateAccount(account=account.id, buyer_details=row.buyer_details, tax_certificate=row.tax_certificate)
         update_account(tx, more)

@@ -1,6 +1,6 @@
 """Lists over the whole books. Each is read a page at a time, so memory stays flat and no transaction stays open."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
@@ -22,8 +22,9 @@ from duebook.state import AccountState, MethodOutcome, Status, SubscriptionState
 from models.accounts import Account, Method
 from models.feed import EventRow
 from models.invoices import CreditNote, Invoice
+from models.metadata import has_any, has_metadata, metadata_of
 from models.payments import Attempt, Round
-from models.subscriptions import Subscription
+from models.subscriptions import IS_LATEST, Subscription
 from models.timing import Clock, Hold, Wakeup
 from models.unreadable import (
     KEEPING,
@@ -51,6 +52,7 @@ class ListedSubscription:
     costs: dict[str, Money]
     """Of all the seats of each product that has tiers, packages or included seats."""
     attention: str | None
+    metadata: dict[str, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class ListedAccount:
     po_number: str | None
     attention: str | None
     tax_id: str | None
+    metadata: dict[str, str] | None = None
 
 
 def paged(resources: Resources, query: Any, key: Any, read: Callable[[Transaction, Any], T | None]) -> Iterator[T]:
@@ -110,18 +113,16 @@ def list_subscriptions(
     account: str | None = None,
     attention: bool = False,
     price: tuple[str | None, Decimal] | None = None,
+    metadata: Mapping[str, str] | None = None,
 ) -> Iterator[ListedSubscription]:
     """The latest under each id. `price` is a product, or any, and its sum in any cycle, now or from the renewal."""
     product = price[0] if price else None
-    later, own, accounts = aliased(Subscription), aliased(Wakeup), aliased(Wakeup)
-    superseded = (
-        select(later.serial).where(later.id == Subscription.id, later.generation > Subscription.generation).exists()
-    )
+    own, accounts = aliased(Wakeup), aliased(Wakeup)
     query = (
-        select(Subscription, own.attention, accounts.attention)
+        select(Subscription, own.attention, accounts.attention, has_any("subscription", Subscription.serial))
         .outerjoin(own, col(own.workflow) == "subscription/" + col(Subscription.id))
         .outerjoin(accounts, col(accounts.workflow) == "account/" + col(Subscription.account))
-        .where(~superseded)
+        .where(IS_LATEST, *has_metadata("subscription", Subscription.serial, metadata or {}))
     )
     if statuses:
         query = query.where(col(Subscription.state).in_(statuses))
@@ -130,7 +131,7 @@ def list_subscriptions(
     if attention:
         query = query.where(or_(col(own.attention).is_not(None), col(accounts.attention).is_not(None)))
 
-    def read(tx: Transaction, row: tuple[Subscription, str | None, str | None]) -> ListedSubscription | None:
+    def read(tx: Transaction, row: tuple[Subscription, str | None, str | None, bool]) -> ListedSubscription | None:
         now, later = row[0].schedule.current, row[0].schedule.next
         if price and not any(price[1] in _unit_prices(phase, product) for phase in (now, later)):
             return None
@@ -140,7 +141,8 @@ def list_subscriptions(
         prices = {name: each.unit_price_at(count).amount for name, each, count in held}
         currency = row[0].schedule.currency
         costs = {name: rounded(each.cost(count), currency) for name, each, count in held if not each.is_plain}
-        return ListedSubscription(subscription_state(tx, row[0]), prices, costs, row[1] or row[2])
+        given = metadata_of(tx.session, "subscription", [row[0].serial]).get(row[0].serial) if row[3] else None
+        return ListedSubscription(subscription_state(tx, row[0]), prices, costs, row[1] or row[2], given)
 
     check_filtered(resources, Subscription, Invoice, account=account)
     return paged(resources, query, Subscription.id, read)
@@ -155,19 +157,26 @@ def _unit_prices(phase: Phase, product: str | None) -> Iterator[Decimal]:
 
 
 def list_accounts(
-    resources: Resources, *, account: str | None = None, attention: bool = False
+    resources: Resources,
+    *,
+    account: str | None = None,
+    attention: bool = False,
+    metadata: Mapping[str, str] | None = None,
 ) -> Iterator[ListedAccount]:
     flagged = select(Wakeup.attention).where(Wakeup.account == Account.id, col(Wakeup.attention).is_not(None))
-    query = select(Account, flagged.order_by(col(Wakeup.attention)).limit(1).scalar_subquery())
+    first = flagged.order_by(col(Wakeup.attention)).limit(1).scalar_subquery()
+    query = select(Account, first, has_any("account", Account.id))
+    query = query.where(*has_metadata("account", Account.id, metadata or {}))
     if account:
         query = query.where(Account.id == account)
     if attention:
         query = query.where(flagged.exists())
 
-    def read(tx: Transaction, row: tuple[Account, str | None]) -> ListedAccount:
-        found, flag = row
+    def read(tx: Transaction, row: tuple[Account, str | None, bool]) -> ListedAccount:
+        each, flag, has_some = row
+        given = metadata_of(tx.session, "account", [each.id]).get(each.id) if has_some else None
         return ListedAccount(
-            account_state(tx, found), found.name, found.po_number, found.attention or flag, found.tax_id
+            account_state(tx, each), each.name, each.po_number, each.attention or flag, each.tax_id, given
         )
 
     check_filtered(resources, Method, account=account)

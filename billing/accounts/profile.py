@@ -6,6 +6,7 @@ from billing.accounts.methods import store
 from billing.fees.charging import issue_fee_invoices
 from billing.invoices.autopay import replan
 from billing.lookups import named_account
+from billing.metadata import set_metadata
 from billing.payments.round_handlers import handler_for
 from billing.subscriptions.ending import end_at_once
 from billing.transaction import Transaction
@@ -29,6 +30,7 @@ def open_account(tx: Transaction, command: OpenAccount) -> None:
         named_account(tx, command.account)
         raise Refused(Code.ALREADY_EXISTS, f"Account {command.account} already exists.")
     account = create_account(tx, command)
+    set_metadata(tx, account, command.metadata)
     if command.method:
         store(tx, account, command.method)
 
@@ -80,9 +82,10 @@ def update_account(tx: Transaction, command: UpdateAccount) -> None:
     account.sqlmodel_update(asked)
     if asked.keys() & {"address", "tax_id"}:
         _check_tax_id(account)
-    if not (changes := {name: old for name, old in before.items() if getattr(account, name) != old}):
+    changes = {name: old for name, old in before.items() if getattr(account, name) != old}
+    if not (fields := [*changes, *(["metadata"] if set_metadata(tx, account, command.metadata) else [])]):
         return
-    tx.emit(EventType.ACCOUNT_UPDATED, account.id, fields=list(changes))
+    tx.emit(EventType.ACCOUNT_UPDATED, account.id, fields=fields)
     if changes.keys() & {"auto_pay", "consolidate", "managed_by"}:
         replan(tx, account)
     if "name" in changes:

@@ -116,7 +116,7 @@ def _apply(tx: Transaction, message: Message, command: Command, account: Account
         target=target,
         key=key,
         delivery=message.id,
-        fingerprint=results.fingerprint(command),
+        fingerprint=results.fingerprints(tx, command)[0],
         at=tx.now,
         round=effect.round.id if effect.round else None,
         invoice=effect.invoice.serial if effect.invoice else None,

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from inspect import get_annotations, isfunction
 from typing import Any
 
+from billing import metadata
 from billing.accounts import balance, contacts, holds, methods, profile
 from billing.commands.expectations import refuse_if_stale, refuse_other_sums
 from billing.fees import charging
@@ -24,7 +25,7 @@ from duebook.errors import Code, Refused
 from models.accounts import Account
 
 _MODULES = (
-    *(balance, contacts, holds, methods, profile),
+    *(balance, contacts, holds, metadata, methods, profile),
     *(changes, discounts, dunning, ending, prices, seats, subscribe, trials),
     *(autopay, controls, corrections, purchases, refunds),
     *(charging, credits, recording, undelivered),

@@ -15,6 +15,7 @@ from duebook.events import EventType
 from duebook.fields import ID_PATTERN
 from models.clock import unix_milliseconds
 from models.feed import Counter, Result
+from models.keys import is_key_name
 from models.payloads import Message
 from models.payments import Origin, Round
 from models.timing import everyone
@@ -45,23 +46,24 @@ def _target_of(command: Command) -> str:
 def has_final_result(tx: Transaction, command: Command) -> bool:
     """Whether sending it again is certain to do nothing."""
     result = tx.find(Result, (_target_of(command), command.key)) if command.key else None
-    if result is None or result.fingerprint not in fingerprints(command):
+    if result is None or result.fingerprint not in fingerprints(tx, command):
         return False
     round_ = tx.row(Round, result.round) if result.round else None
     return round_ is None or (round_.state != "open" and round_.refusal not in _FREE_THE_KEY)
 
 
+def fingerprints(tx: Transaction, command: Command) -> tuple[str, ...]:
+    """Those that its result may have. The first is the one to store.
+
+    An actor that is an API key's name is left out, since a repeat may come with another key. It is in the second,
+    because that key may be younger than the result.
+    """
+    if command.key and command.actor and is_key_name(tx.session, command.actor):
+        return fingerprint(command.model_copy(update={"actor": None})), fingerprint(command)
+    return (fingerprint(command),)
+
+
 def fingerprint(command: Command) -> str:
-    """`actor` is left out, because a repeat may come with another API key, whose name is the actor."""
-    return _digest(command.model_copy(update={"actor": None}))
-
-
-def fingerprints(command: Command) -> tuple[str, str]:
-    """Those that its result may have, since 0.1.0 counted the actor."""
-    return fingerprint(command), _digest(command)
-
-
-def _digest(command: Command) -> str:
     """Defaults are left out, so that a field added by a later release does not make a repeat look different."""
     sums = {name: f"{value.normalize():f}" for name, value in command if isinstance(value, Decimal)}  # 5.00 is 5.
     return sha256(json.dumps([command.do, command.payload() | sums], sort_keys=True).encode()).hexdigest()[:32]
@@ -82,7 +84,7 @@ def earlier_result(tx: Transaction, message: Message, command: Command) -> Resul
         tx.session.delete(result)
         tx.session.flush()
         return None
-    if result.fingerprint not in fingerprints(command):
+    if result.fingerprint not in fingerprints(tx, command):
         raise Refused(Code.KEY_CONFLICT, "That key was already used for another command, or with other fields.")
     return result
 

@@ -7,6 +7,7 @@ from billing.accounts.contacts import ALL_GROUPS, find_contact, put_contact
 from billing.accounts.methods import named_method, store
 from billing.invoices.terms import refuse_while_past_due
 from billing.lookups import Effect, named_account, named_invoice, refuse_unless_open, refuse_while_held
+from billing.metadata import drop_metadata
 from billing.payments.rounds import collect, open_round, refuse_more_overdue
 from billing.subscriptions.discounts import start_discount
 from billing.subscriptions.status import change_schedule, set_schedule, set_status
@@ -145,6 +146,7 @@ def drop_purchase(tx: Transaction, round_: Round) -> None:
         subscription.purchase = None
         tx.touch(subscription)
         if subscription.status is Status.PENDING:
+            drop_metadata(tx, subscription)
             tx.session.delete(subscription)
             if not has_had(tx.session, subscription.account, subscription.id):
                 tx.find_by(subscription.account, "subscription", None, in_place_of=subscription.id)

@@ -60,7 +60,7 @@ def answer_or_refuse(resources: Resources, params: CommandInput, refused: Refuse
 
 
 def _earlier_reply(tx: Transaction, message: Message, command: Command | None) -> Answer | Refusal | None:
-    keyed = (*key_of(message, command), fingerprints(command)) if command else None
+    keyed = (*key_of(message, command), fingerprints(tx, command)) if command else None
     if (found := outcome_of(tx.session, [(UNKEYED, key) for key in message.ids], keyed)) is None:
         return None
     code, why, refusal, pending = found

@@ -6,6 +6,7 @@ from billing.accounts.methods import store
 from billing.accounts.profile import TERMS, create_account, update_account
 from billing.invoices.issuing import draft, invoice_facts
 from billing.lookups import Effect, named_account, refuse_while_purchasing
+from billing.metadata import set_metadata
 from billing.payments.purchases import purchase
 from billing.subscriptions.discounts import start_discount, use_coupon
 from billing.subscriptions.status import set_schedule, set_status
@@ -38,6 +39,7 @@ def subscribe(tx: Transaction, command: Subscribe) -> Effect:
     first = _first_phase(tx, command, account.currency)
     schedule = check_sold(BillingSchedule.before_start(account.currency, tx.now, first))
     subscription = new_subscription(tx, command.subscription, account, schedule)
+    set_metadata(tx, subscription, command.metadata)
     refuse_while_overdue(tx, account)
     _check_dates(command, first, tx.now)
     discount = use_coupon(tx, subscription, command.coupon) if command.coupon else None

@@ -36,6 +36,7 @@ class EventType(OpenEnum):
     METHOD_SKIPPED = "method.skipped", "A round skipped a method: `hard_decline` or `attempt_cap`.", "method reason"
 
     SUBSCRIPTION_STATUS = "subscription.status", "A subscription got a new status.", "status previous"
+    SUBSCRIPTION_UPDATED = "subscription.updated", "A subscription's metadata changed.", "fields"
     SUBSCRIPTION_SCHEDULED = (
         "subscription.scheduled",
         "The next period's plan, seats, cycle or cancellation changed.",

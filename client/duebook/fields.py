@@ -30,6 +30,7 @@ MAX_AMOUNT = 1_000_000_000
 MAX_CREDITS = 100_000_000
 MAX_PERIODS = 1_200
 MAX_USAGE = 10**15
+MAX_METADATA = 50
 FIRST_YEAR, LAST_YEAR = 1900, 9000
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ud800-\udfff]")
@@ -157,6 +158,13 @@ Seats = Annotated[dict[Id, SeatCount], Field(min_length=1, max_length=MAX_PRODUC
 Percent = Annotated[str, BeforeValidator(lambda value: as_percent(share_of(value)))]
 Periods = Annotated[StrictInt, Field(ge=1, le=MAX_PERIODS)]
 NetDays = Annotated[StrictInt, Field(ge=1, le=180)]
+Metadata = Annotated[
+    dict[
+        Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_.-]{1,40}$")],
+        Annotated[str, StringConstraints(max_length=500), AfterValidator(_text)],
+    ],
+    Field(max_length=MAX_METADATA),
+]
 Cycle = Literal["monthly", "quarterly", "semiannual", "annual"]
 Group = Literal["advance_billing", "payment", "payment_failure", "card_expiry", "fee_invoice"]
 SmsStatus = Literal["sent", "delivered", "rejected", "failed"]

@@ -41,6 +41,7 @@ EVERY_COMMAND = [
     ("subscription", "remove_discount", WHY),
     ("subscription", "add_charge", {"description": "Set-up", "amount": "150", **WHY}),
     ("subscription", "reprice", WHY),
+    ("subscription", "update_subscription", {"metadata": {"crm": "7"}}),
     ("record", "record_usage", {"subscription": "acme", "id": "e1", "meter": "calls"}),
     ("subscription", "void_usage", {"id": "e1", **WHY}),
     ("subscription", "assign_seat", {"product": "meetings", "user": "uma"}),

@@ -6,16 +6,17 @@ from typing import Annotated, Any
 from fastapi import FastAPI, Query, Request, Response
 from pydantic import Field, TypeAdapter, ValidationError
 
-from backoffice.reports import read_account, read_forecast, read_subscription
+from backoffice.reports import read_forecast
 from backoffice.reports.access import Entitlements
 from backoffice.reports.catalog import Catalog, catalog_of
+from backoffice.reports.details import AccountDetails, SubscriptionDetails, account_details, subscription_details
 from billing.resources import Resources
 from billing.transaction import reading
 from duebook.addresses import Workflow
 from duebook.errors import Code, Refused
 from duebook.events import Event
 from duebook.fields import ID_PATTERN, Currency, Id, Text, describe
-from duebook.state import AccountState, Entitlement, Reading, SubscriptionState, Upcoming
+from duebook.state import Entitlement, Reading, Upcoming
 from models.unreadable import feed_page
 from web.api.requests import Parameters, PathId, id_parameter, only_parameters
 from web.guard import open_to
@@ -54,9 +55,9 @@ class EventPage(Reading):
 
 def add_reads(app: FastAPI, resources: Resources) -> None:
     @app.get("/v1/subscriptions/{subscription}", **READ)
-    def get_subscription(subscription: PathId) -> SubscriptionState:
-        """Its state, even after it has ended."""
-        return read_subscription(resources, subscription)
+    def get_subscription(subscription: PathId) -> SubscriptionDetails:
+        """Its state and metadata, even after it has ended."""
+        return subscription_details(resources, subscription)
 
     @app.get("/v1/subscriptions/{subscription}/forecast", **READ)
     def get_subscription_forecast(subscription: PathId) -> Forecast:
@@ -64,9 +65,9 @@ def add_reads(app: FastAPI, resources: Resources) -> None:
         return Forecast(data=read_forecast(resources, Workflow("subscription", subscription)))
 
     @app.get("/v1/accounts/{account}", **READ)
-    def get_account(account: PathId) -> AccountState:
-        """Its state, even after it was deleted."""
-        return read_account(resources, account)
+    def get_account(account: PathId) -> AccountDetails:
+        """Its state, details, contacts, methods and subscriptions, even after it was deleted."""
+        return account_details(resources, account)
 
     @app.get("/v1/accounts/{account}/forecast", **READ)
     def get_account_forecast(account: PathId) -> Forecast:

@@ -14,7 +14,20 @@ from duebook.commands.base import (
     SetsTerms,
     ToAccount,
 )
-from duebook.fields import MAX_CREDITS, Address, Amount, Currency, Email, Group, Id, Method, SmsStatus, Text, Token
+from duebook.fields import (
+    MAX_CREDITS,
+    Address,
+    Amount,
+    Currency,
+    Email,
+    Group,
+    Id,
+    Metadata,
+    Method,
+    SmsStatus,
+    Text,
+    Token,
+)
 from duebook.notices import NoticeName
 
 
@@ -35,6 +48,8 @@ class OpenAccount(SetsTerms, ToAccount):
     """A first payment method."""
     clock: Id | None = None
     """A test clock that the account follows in place of real time."""
+    metadata: Metadata | None = None
+    """Your own ids for the account, by name."""
 
 
 Clearable = Literal[
@@ -48,7 +63,7 @@ class UpdateAccount(SetsTerms, ToAccount):
     do = "update_account"
     asks_to = "change the account"
     affects_subscriptions = True
-    seller_only_fields = ("tax_certificate", "managed_by", "net_days", "dunning")
+    seller_only_fields = ("tax_certificate", "managed_by", "net_days", "dunning", "metadata")
     name: Text | None = None
     """The business name on invoices."""
     address: Address | None = None
@@ -63,6 +78,8 @@ class UpdateAccount(SetsTerms, ToAccount):
     """Pay for services in one charge a month."""
     managed_by: Id | None = None
     """The account whose monthly charge pays for this one's services."""
+    metadata: Metadata | None = None
+    """Your own ids, by name. Other names keep their values, and an empty value removes its name."""
     clear: tuple[Clearable, ...] = ()
     """Fields to empty."""
 

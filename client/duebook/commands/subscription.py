@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, StrictBool, model_validator
 
 from duebook.commands.base import IdOrMethod, OnlyMethod, Purchase, SetsTerms, ToSubscription
-from duebook.fields import MAX_PRODUCTS, Address, Currency, Cycle, Email, Id, Instant, SeatCount, Seats, Text
+from duebook.fields import MAX_PRODUCTS, Address, Currency, Cycle, Email, Id, Instant, Metadata, SeatCount, Seats, Text
 from duebook.prices import ListedPrice
 
 
@@ -57,6 +57,8 @@ class Subscribe(SetsTerms, Purchase, ToSubscription):
     """Exempts a new account from tax."""
     clock: Id | None = None
     """For a new account, a test clock to follow in place of real time."""
+    metadata: Metadata | None = None
+    """Your own ids for the subscription, by name."""
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
@@ -67,6 +69,16 @@ class Subscribe(SetsTerms, Purchase, ToSubscription):
         if self.anchor and not self.paid_until:
             raise ValueError("anchor needs paid_until")
         return self
+
+
+class UpdateSubscription(ToSubscription):
+    """Change a subscription's metadata, even after it has ended."""
+
+    do = "update_subscription"
+    asks_to = "change the metadata"
+    seller_only = True
+    metadata: Metadata
+    """Your own ids, by name. Other names keep their values, and an empty value removes its name."""
 
 
 class SetSeats(Purchase, ToSubscription):

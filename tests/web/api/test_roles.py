@@ -20,7 +20,7 @@ TABLE = {
     "read support admin": """
         GET /metrics, GET events, GET accounts/*, GET accounts/*/forecast, GET accounts/*/invoices, GET accounts/*/sms,
         GET accounts/*/sms/export, GET subscriptions/*, GET subscriptions/*/forecast, GET subscriptions/*/usage,
-        GET invoices/*, GET invoices/*/pdf, GET invoices/*/xml""",
+        GET accounts, GET subscriptions, GET invoices, GET invoices/*, GET invoices/*/pdf, GET invoices/*/xml""",
     "support admin": """
         POST subscriptions/*/subscribe set_seats change_plan apply_coupon change_cycle assign_seat unassign_seat cancel
             uncancel payment_updated extend_grace,
@@ -28,7 +28,7 @@ TABLE = {
             buy_credits pay_invoice payment_updated delete_account resend""",
     "admin": """
         POST subscriptions/*/refund_renewal set_price reprice set_trial set_discount remove_discount add_charge
-            void_usage,
+            void_usage update_subscription,
         POST accounts/*/record_collection complete_service refund record_payment credit_invoice reissue_invoice
             adjust_balance void_invoice record_reversal resolve_payment adjust_credits hold release,
         POST all/hold release""",
@@ -132,13 +132,21 @@ async def test_only_a_key_acts_under_its_name(story, call):
 
 async def test_a_repeat_returns_the_first_result_whichever_key_sends_it(story, call):
     path, order = "/v1/subscriptions/acme/subscribe", PURCHASE | {"key": "order-1"}
-    first = await call("configured", "POST", path, **order, actor="shop")
-    shop = create_key(story.resources, "shop", "admin")
-    for who, actor in (("configured", "shop"), (shop, None), ("support", None)):
-        assert (await call(who, "POST", path, **order, actor=actor)).json() == first.json()
+    first = await call("support", "POST", path, **order)
+    for who in ("support", "admin", "configured"):
+        assert (await call(who, "POST", path, **order)).json() == first.json()
     assert story.captured == [("2027-01-01", "visa", "36.00")]
-    assert problem(await call(shop, "POST", path, **order, cycle="annual")) == (409, "key_conflict")
-    assert problem(await call("configured", "POST", path, **order | {"key": "2"}, actor="shop")) == (403, "forbidden")
+    assert problem(await call("admin", "POST", path, **order, cycle="annual")) == (409, "key_conflict")
+    assert problem(await call("configured", "POST", path, **order, actor="Eve")) == (409, "key_conflict")
+    assert problem(await call("configured", "POST", path, **order | {"key": "2"}, actor="admin")) == (403, "forbidden")
+
+
+async def test_a_repeat_is_known_after_its_actor_has_become_a_key(story, call):
+    path, order = "/v1/subscriptions/acme/subscribe", PURCHASE | {"key": "order-1", "actor": "shop"}
+    first = await call("configured", "POST", path, **order)
+    for who in (create_key(story.resources, "shop", "admin"), "configured"):
+        assert (await call(who, "POST", path, **order)).json() == first.json()
+    assert story.captured == [("2027-01-01", "visa", "36.00")]
 
 
 async def test_a_revoked_key_stops_at_once(story, call):
