@@ -20,7 +20,8 @@ TABLE = {
     "read support admin": """
         GET /metrics, GET events, GET accounts/*, GET accounts/*/forecast, GET accounts/*/invoices, GET accounts/*/sms,
         GET accounts/*/sms/export, GET subscriptions/*, GET subscriptions/*/forecast, GET subscriptions/*/usage,
-        GET accounts, GET subscriptions, GET invoices, GET invoices/*, GET invoices/*/pdf, GET invoices/*/xml""",
+        GET accounts, GET subscriptions, GET invoices, GET invoices/*, GET invoices/*/pdf, GET invoices/*/xml,
+        GET reports/*, GET reports/*/export""",
     "support admin": """
         POST subscriptions/*/subscribe set_seats change_plan apply_coupon change_cycle assign_seat unassign_seat cancel
             uncancel payment_updated extend_grace,
