@@ -33,7 +33,7 @@ def journal(tx: Transaction, span: Span, clock: str | None = None) -> Iterator[J
     report_unmatchable(tx.session, Attempt, Round, Reversal, BalanceEntry)
     names, streams = tx.policy.journal, []
     days = Scope(span.start.date(), (span.end - DAY).date())
-    for each in [clock] if clock else sorted(tx.session.exec(select(Account.clock).distinct()), key=str):
+    for each in [clock] if clock is not None else sorted(tx.session.exec(select(Account.clock).distinct()), key=str):
         edges = month_edges(days, time_on(tx.session, each))
         streams.append(invoicing(sales(tx.session, each, edges[-1]), edges, names))
     money = MoneyEntries(tx.session, span, names, clock)

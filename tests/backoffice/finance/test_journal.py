@@ -2,17 +2,20 @@
 
 import asyncio
 import csv
+from datetime import date
 from io import BytesIO, StringIO
 
 import pytest
 from beancount import loader
 from openpyxl import load_workbook
-from sqlmodel import select
+from sqlmodel import select, text
 
 from adapters.gateways.events import RefundFailed
 from backoffice.exporting.table import Span
 from backoffice.finance.journal.beancount import check_names, write_beancount
 from backoffice.finance.journal.entries import JournalEntry, transfer
+from backoffice.finance.report import Scope
+from backoffice.finance.revenue import revenue
 from billing.payments.gateway_events import apply_gateway_event
 from cli.app import main
 from duebook.errors import BadInput
@@ -21,6 +24,7 @@ from models.payments import Attempt
 from rules.journal_accounts import JournalAccounts
 from tests.backoffice.finance.played import journal_of
 from tests.backoffice.finance.sellers import PLANS
+from tests.backoffice.import_export.test_import import LATE, import_file
 from tests.billing.price_page import WHY
 from tests.story import instant
 
@@ -66,6 +70,19 @@ async def test_what_was_earned_of_an_invoice_that_dunning_gives_up_is_bad_debt(t
     ]
 
 
+async def test_an_imported_debt_was_earned_elsewhere(story, tmp_path):
+    row = LATE | {"overdue_since": "2026-12-30", "credit_balance": "5"}
+    (tmp_path / "in.csv").write_text(f"{','.join(row)}\n{','.join(map(str, row.values()))}\n")
+    import_file(story.resources, tmp_path / "in.csv")
+    await story.at("2027-01-30")
+    assert entries(story, "2027-01-01", "2027-02-01") == [
+        "01-01 invoice: Receivables 38.97, Opening -38.97",
+        "01-01 balance_import: Opening 5.00, CustomerBalances -5.00",
+        "01-13 write_off: Receivables -38.97, BadDebt 38.97",
+    ]
+    assert revenue(story.resources, Scope(date(2027, 1, 1), date(2027, 1, 31), story.resources.rehearsal)).rows == []
+
+
 async def test_the_command_writes_each_format_and_keeps_text_as_text(story, capsys, monkeypatch, tmp_path):
     await story.subscribe(net_days=30, method=None)
     await story.do("record_payment", invoice="INV-000001", reference=HOSTILE, **WHY)
@@ -100,11 +117,15 @@ async def test_the_command_writes_each_format_and_keeps_text_as_text(story, caps
     assert "no test clock other" in (await export("journal", "--clock", "other"))[2]
     assert "are for `export journal`" in (await export("tax", "--format", "beancount"))[2]
     assert "ends in .csv or .xlsx;" in (await export("tax", "--out", tmp_path / "tax.beancount"))[2]
+    with story.resources.db.write() as session:
+        session.exec(text("UPDATE invoices SET content = '{'"))
+    code, out, _ = await export("journal", "--format", "beancount")
+    assert (code, "; INCOMPLETE: The stored value invoices.content" in out) == (1, True)
 
 
 def test_a_line_break_cannot_add_a_directive():
-    postings, text = transfer(5, debit="Assets:A", credit="Income:B"), '"\n2027-01-01 close Assets:A\n'
-    write_beancount(file := BytesIO(), [JournalEntry(instant("2027-01-01"), "payment", "JPY", postings, text)], [text])
+    postings, words = transfer(5, debit="Assets:A", credit="Income:B"), '"\n2027-01-01 close Assets:A\n'
+    write_beancount(file := BytesIO(), [JournalEntry(instant("2027-01-01"), "payment", "JPY", postings, words)], [words])
     found, errors, _ = loader.load_string(file.getvalue().decode())
     assert (errors, [type(each).__name__ for each in found]) == ([], ["Open", "Open", "Transaction"])
 
