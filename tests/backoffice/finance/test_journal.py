@@ -125,7 +125,9 @@ async def test_the_command_writes_each_format_and_keeps_text_as_text(story, caps
 
 def test_a_line_break_cannot_add_a_directive():
     postings, words = transfer(5, debit="Assets:A", credit="Income:B"), '"\n2027-01-01 close Assets:A\n'
-    write_beancount(file := BytesIO(), [JournalEntry(instant("2027-01-01"), "payment", "JPY", postings, words)], [words])
+    write_beancount(
+        file := BytesIO(), [JournalEntry(instant("2027-01-01"), "payment", "JPY", postings, words)], [words]
+    )
     found, errors, _ = loader.load_string(file.getvalue().decode())
     assert (errors, [type(each).__name__ for each in found]) == ([], ["Open", "Open", "Transaction"])
 
