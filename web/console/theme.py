@@ -14,7 +14,7 @@ from billing.resources import ActivePolicy
 from web.portal.theme import FOR_A_YEAR, Theme, root_of
 
 router = APIRouter()
-TABS = {"search": "Customers"}
+TABS = {"search": "Customers", "dunning": "Dunning", "reports": "Reports"}
 """The navigation, by path. A template names its own with `{% set tab = "search" %}`."""
 
 
