@@ -17,6 +17,7 @@ from pydantic import SecretStr
 from sqlalchemy import insert, text
 
 from adapters.settings import Settings
+from backoffice.keys import create_key
 from billing.commands.handlers import carry_out
 from billing.policies import record_settings
 from billing.resources import Resources
@@ -77,9 +78,9 @@ def connected(settings: Settings) -> Iterator[socket.socket]:
             server.terminate()
 
 
-def seconds_for(line: socket.socket, path: str, expected: bytes) -> float:
+def seconds_for(line: socket.socket, path: str, expected: bytes, key: str = KEY) -> float:
     """A bare socket, since an HTTP library's own cost would be in both figures and flatter their ratio."""
-    request = f"GET {path} HTTP/1.1\r\nHost: duebook\r\nAuthorization: Bearer {KEY}\r\n\r\n".encode()
+    request = f"GET {path} HTTP/1.1\r\nHost: duebook\r\nAuthorization: Bearer {key}\r\n\r\n".encode()
     start, answer = time.perf_counter(), b""
     line.sendall(request)
     while not answer.endswith(b"}") and (more := line.recv(4096)):
@@ -93,13 +94,18 @@ def seconds_for(line: socket.socket, path: str, expected: bytes) -> float:
 def compare(name: str, settings: Settings, accounts: int, requests: int) -> float:
     fill(settings, accounts)
     pick, empty, reads = random.Random(0).randrange, list[float](), list[float]()
+    with Resources(settings) as resources:
+        key, with_stored = create_key(resources, name, "app"), list[float]()
     with connected(settings) as line:
         for _ in range(1 + max(requests // BATCH, 1)):
             empty += [seconds_for(line, "/healthz", b'{"status":"ok"}') for _ in range(BATCH)]
             paths = [f"/v1/accounts/a{pick(accounts)}/access?user=u{pick(SEATS)}" for _ in range(BATCH)]
             reads += [seconds_for(line, path, ANSWER) for path in paths]
+            with_stored += [seconds_for(line, path, ANSWER, key) for path in paths]
     base, read = median(empty[BATCH:]), median(reads[BATCH:])  # The first batch warms up.
     print(f"{name:<11} empty route {base * 1e6:5.0f} µs   entitlement {read * 1e6:5.0f} µs   {read / base:.2f} times")
+    stored = median(with_stored[BATCH:])
+    print(f"{'':<11} with a stored key {stored * 1e6:5.0f} µs   {stored / base:.2f} times")
     return read / base
 
 
