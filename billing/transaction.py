@@ -1,6 +1,6 @@
 """One change to the books: its lock, its time, its events and its numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from decimal import Decimal
@@ -59,6 +59,8 @@ class Transaction:
         """Other workflows whose steps or state may have changed, each with its account."""
         self.unsettled: list[Round] = []
         """Rounds that may end without a gateway. `settle_rounds` ends them."""
+        self.before_finish: dict[str, Callable[[], None]] = {}
+        """Work that needs the transaction's final state. It runs once for each key."""
         self.events: list[dict[str, Any]] = []
         self.clock = resources.rehearsal
         self.prefetch: Prefetch | None = None
@@ -194,6 +196,9 @@ class Transaction:
 
     def finish(self) -> FeedCursor | None:
         """Number the documents and the events. Counters are shared by all accounts, so they are taken last."""
+        waiting, self.before_finish = self.before_finish, {}
+        for work in waiting.values():
+            work()
         self.session.flush()
         if self._findable:
             add_terms(self.session.connection(), self._findable)

@@ -47,6 +47,8 @@ class Account(SQLModel, table=True):
     """Money that pays its next invoice, less what undecided purchases have set aside. It may be below zero."""
     has_purchased: bool = False
     has_had_trial: bool = False
+    mrr_subscriptions: int | None = big(None)
+    """How many of its subscriptions have an `mrr`. None if none ever had."""
     primary_method: str | None = None
     """A method's serial."""
     expiry_noticed_to: datetime = instant()

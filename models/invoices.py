@@ -103,6 +103,8 @@ class Invoice(SQLModel, Numbered, table=True):
     """When its first round failed. While it is open, this makes it a failed payment."""
     failure: str | None = None
     """Why its last round failed."""
+    unrecovered: int | None = big(None)
+    """The sum of its dunning movements. None unless an automatic charge of it has failed."""
 
     pay_at: datetime | None = instant(None)
     """Auto pay's next round."""

@@ -8,7 +8,7 @@ from sqlalchemy.orm import aliased
 from sqlmodel import Field, Session, SQLModel, col, func, select
 
 from duebook.state import Status
-from models.columns import account_id, index_where, instant, stored, word
+from models.columns import account_id, big, index_where, instant, stored, word
 from models.unreadable import KEEPING, unreadable_in
 from rules.billing_schedule import BillingSchedule
 from rules.calendar import in_days
@@ -45,6 +45,8 @@ class Subscription(SQLModel, table=True):
     """Its rows in `pending_lines`. Most subscriptions have none, and so need no query for them."""
     purchase: str | None = None
     """The round of its undecided purchase."""
+    mrr: int | None = big(None)
+    """The sum of its MRR movements. None until it first has any MRR, and while it is not running."""
     started_at: datetime = instant()
     ended_at: datetime | None = instant(None)
 

@@ -6,6 +6,7 @@ from typing import BinaryIO, NamedTuple
 
 from adapters.files.spreadsheet import Format, write_spreadsheet
 from backoffice.finance.months import time_on
+from backoffice.finance.movements import dunning, mrr
 from backoffice.finance.receivables import receivables
 from backoffice.finance.report import Report, Scope
 from backoffice.finance.revenue import revenue
@@ -26,8 +27,10 @@ class ReportKind(NamedTuple):
 
 
 REPORTS = {
+    "mrr": ReportKind("MRR", "Monthly recurring revenue, and what moved it.", mrr, ("account",)),
     "revenue": ReportKind("Revenue", "What was invoiced, earned and deferred, without tax.", revenue, ("product",)),
     "receivables": ReportKind("Receivables", "What is open on the last day, by age.", receivables, ("account",)),
+    "dunning": ReportKind("Dunning", "What became of the payments that failed.", dunning, ("account",)),
 }
 
 

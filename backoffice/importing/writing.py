@@ -20,6 +20,7 @@ from billing.accounts.holds import hold_account, refuse_while_behind
 from billing.accounts.methods import keep, named_method
 from billing.accounts.profile import create_account, update_account
 from billing.invoices.issuing import draft, invoice_facts, issue
+from billing.invoices.recovery import note_failure
 from billing.lookups import named_account
 from billing.metadata import set_metadata
 from billing.resources import Resources
@@ -214,6 +215,7 @@ def _take_up_dunning(tx: Transaction, account: Account, subscription: Subscripti
         invoice.collection = "past_due"
     else:
         invoice.failed_at = row.overdue_since
+        note_failure(tx, [invoice])
     set_deadlines(tx, subscription, dunning_of_row(row, tx.policy, tx.now, named=account.dunning))
 
 

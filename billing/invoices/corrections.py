@@ -7,6 +7,7 @@ from billing.invoices.controls import controlled_invoice, due_was_lowered, refus
 from billing.invoices.credit_notes import issue_credit_note
 from billing.invoices.issuing import draft, invoice_facts, issue, seller_of
 from billing.invoices.receivables import close, touch_collector
+from billing.invoices.recovery import note_outcome
 from billing.lookups import Effect
 from billing.notices.notify import notify
 from billing.subscriptions.dunning import invoice_settled
@@ -26,7 +27,7 @@ from rules.pricing import positive_amount
 
 _TAKEN_OVER = {
     *("due_at", "collection", "dunned", "payer", "round", "failed_at", "failure", "closed_at", "paid_apart"),
-    *("pay_at", "later_rounds", "consolidated", "batch"),
+    *("pay_at", "later_rounds", "consolidated", "batch", "unrecovered"),
 }
 """The state of an invoice's collection, which its replacement goes on with."""
 
@@ -48,6 +49,7 @@ def credit_invoice(tx: Transaction, command: CreditInvoice) -> Effect:
         raise Refused(Code.INVALID, f"{left.with_code} is left to credit of {invoice.number}.", about="amount")
     note, off_due = issue_credit_note(tx, invoice, amount, "credit"), min(amount, invoice.amount_due)
     invoice.due, invoice.credited_to_due = invoice.due - off_due.minor, invoice.credited_to_due + off_due.minor
+    note_outcome(tx, invoice, "lost")
     move_balance(tx, tx.account(invoice.account), (amount - off_due).minor, "credit", invoice)
     if invoice.status == "open":
         due_was_lowered(tx, invoice)
@@ -109,7 +111,8 @@ def _take_over(tx: Transaction, old: Invoice, new: Invoice, from_balance: int) -
         round_.debt = new.debt
     old.status, old.replaced_by, old.closed_at = "reissued", new.serial, old.closed_at or tx.now
     old.due, old.from_balance, old.credited_to_due, old.paid_apart = 0, 0, old.total, 0
-    old.dunned, old.round, old.pay_at = False, None, None
+    old.dunned, old.round, old.pay_at, old.unrecovered = False, None, None, None
+    note_outcome(tx, new, "lost")
     hand_over_payments(tx.session, old, new)
     move_balance(tx, tx.account(new.account), -from_balance, "reissue", new)
     if new.status == "open":

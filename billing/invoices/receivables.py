@@ -2,6 +2,7 @@
 
 from billing.accounts.balance import move_balance
 from billing.invoices.credit_notes import issue_credit_note
+from billing.invoices.recovery import note_outcome, note_payment
 from billing.notices.notify import notify
 from billing.transaction import InvariantViolation, Transaction
 from duebook.events import EventType
@@ -17,6 +18,7 @@ def allocate(tx: Transaction, invoice: Invoice, attempt: Attempt, minor: int) ->
     invoice.due -= minor
     about = {"account": invoice.account, "currency": invoice.currency}
     tx.add(Allocation(invoice=invoice.serial, attempt=attempt.id, minor=minor, **about))
+    note_payment(tx, invoice, attempt)
     if invoice.due:
         tx.session.delete(tx.row(Claim, invoice.debt))  # Another attempt may now pay the rest.
 
@@ -36,12 +38,14 @@ def carry_small_rest(tx: Transaction, invoice: Invoice) -> None:
     rest = uncollectable(invoice.amount_due, tx.policy.minimum(invoice.currency), tx.policy.limits).minor
     invoice.due, invoice.from_balance = invoice.due - rest, invoice.from_balance + rest
     move_balance(tx, tx.account(invoice.account), -rest, "invoice", invoice)
+    note_outcome(tx, invoice, "customer")
 
 
 def mark_void(tx: Transaction, invoice: Invoice, reason: str) -> None:
     close(tx, invoice)
     uncredited = invoice.creditable
     invoice.status, invoice.void_reason = "void", reason
+    note_outcome(tx, invoice, "lost")
     tx.emit(EventType.INVOICE_VOIDED, invoice.account, invoice.subscription, invoice=invoice, reason=reason)
     move_balance(tx, tx.account(invoice.account), invoice.from_balance + invoice.paid, "void", invoice)
     if uncredited and tx.policy.numbering.void_with_credit_note:

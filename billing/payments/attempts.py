@@ -5,6 +5,7 @@ from typing import Literal
 
 from adapters.gateways.base import CALL_TIMEOUT, Instrument, Outcome, Reply, Transfer, limits_of
 from billing.attention import GATEWAY_FAULT, clear_fixed_fault, request_attention
+from billing.invoices.recovery import note_failure
 from billing.payments.refunds import return_stray_money
 from billing.payments.round_handlers import announce_payment, handler_for
 from billing.payments.rounds import new_attempt
@@ -152,6 +153,8 @@ def _declined(tx: Transaction, round_: Round, attempt: Attempt, reply: Reply) ->
     why = {"invoices": attempt.invoices, "reference": attempt.reference, "reason": attempt.reason}
     fields = attempt.event_fields | {"gateway_code": reply.code}
     tx.emit(EventType.PAYMENT_FAILED, round_.account, round_.subscription, **fields, **why)
+    if not round_.is_purchase:
+        note_failure(tx, handler_for(round_).open_invoices(tx, round_))
     method = tx.row(Method, attempt.method_serial)
     method.blocked = method.blocked or reply.outcome is Outcome.HARD
     round_.passed += (method.serial,)

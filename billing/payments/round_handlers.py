@@ -11,6 +11,7 @@ from billing.fees.prepaid import use_prepaid
 from billing.invoices.autopay import auto_pay_failed, replan_invoice
 from billing.invoices.issuing import issue
 from billing.invoices.receivables import mark_paid, mark_void
+from billing.invoices.recovery import note_failure
 from billing.invoices.terms import ask_for_payment
 from billing.notices.notify import notify
 from billing.payments.method_choice import Decision, Paid, choose_method
@@ -114,6 +115,7 @@ class InvoiceRound(RoundHandler):
 
     def on_still_owed(self, tx: Transaction, round_: Round, invoices: Invoices) -> None:
         first = invoices[0].failed_at is None
+        note_failure(tx, invoices)
         for invoice in invoices:
             invoice.failed_at = invoice.failed_at or tx.now
             invoice.failure = round_.failure or invoice.failure or Code.NO_PAYMENT_METHOD.value

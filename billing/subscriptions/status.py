@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from billing.invoices.issuing import invoice_facts
 from billing.invoices.terms import due_date_of
+from billing.subscriptions.mrr import follow_mrr
 from billing.transaction import Transaction
 from billing.usage.tallies import follow_schedule
 from billing.usage.uninvoiced import uninvoiced
@@ -99,6 +100,7 @@ def set_status(tx: Transaction, subscription: Subscription, status: Status) -> N
     if status is before:
         return
     subscription.state = status.value
+    follow_mrr(tx, subscription)
     if not status.overdue:
         subscription.dunning = None
     if status.ended:
@@ -129,6 +131,7 @@ def set_schedule(tx: Transaction, subscription: Subscription, schedule: BillingS
         (subscription.account, subscription.id),
     )
     subscription.schedule, subscription.grants = schedule, Grants.of(schedule.current)
+    follow_mrr(tx, subscription)
     if subscription.status.running:
         follow_schedule(tx, subscription, old)
     tx.touch(subscription)
