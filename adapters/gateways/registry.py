@@ -1,5 +1,6 @@
 """Which gateways this installation has."""
 
+from collections.abc import Collection
 from importlib.metadata import EntryPoint, entry_points
 
 from adapters.gateways.base import Gateway
@@ -8,6 +9,7 @@ from adapters.gateways.settings import PayPalSettings, StripeSettings
 from adapters.settings import Settings
 from duebook.errors import BadInput, DuebookError
 from models.accounts import SANDBOX
+from rules.limits import Limits
 
 ENTRY_POINTS = "duebook.gateways"
 """Each names a function with no arguments, which gives a `Gateway`, or None when it is not configured."""
@@ -33,6 +35,15 @@ def open_gateways(settings: Settings) -> dict[str, Gateway]:
         if gateway := _open_plugin(point):
             live[point.name] = gateway
     return live or {SANDBOX: Sandbox(_own_sandbox_url() or sandbox_url(settings))}
+
+
+def built_in_limits(names: Collection[str | None]) -> Limits:
+    """The sums that these gateways take, as far as they are built in. None is opened, so no key is read."""
+    from adapters.gateways.paypal import objects as paypal
+    from adapters.gateways.stripe import objects as stripe
+
+    tables = {"stripe": (stripe.STEPS, stripe.MINIMUMS), "paypal": (paypal.STEPS, {})}
+    return Limits.combined(Limits.declared(*tables[name]) for name in tables if name in names)
 
 
 def _own_sandbox_url() -> str | None:

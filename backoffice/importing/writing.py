@@ -96,8 +96,21 @@ def write_import(
     resources: Resources, file: ImportFile, *, clock: str | None, hold: bool, actor: str | None, progress: Progress
 ) -> ImportTotals:
     file.refuse_if_faulty()
+    return write_rows(resources, file.by_account(), clock=clock, hold=hold, actor=actor, progress=progress)
+
+
+def write_rows(
+    resources: Resources,
+    rows: Iterator[ImportedSubscription],
+    *,
+    clock: str | None,
+    hold: bool,
+    actor: str | None,
+    progress: Progress,
+) -> ImportTotals:
+    """The rows have been checked, and an account's come together."""
     resources.keep_layout()
-    rows, written = file.by_account(), ImportTotals()
+    written = ImportTotals()
     while batch := list(islice(rows, BATCH)):
         try:
             with importing(resources, actor) as tx:
