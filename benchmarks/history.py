@@ -10,6 +10,8 @@ from temporalio.client import Client
 
 from adapters.policy_file import load_policy
 from adapters.settings import Settings
+from benchmarks.rig import Rig
+from benchmarks.verdicts import judge
 from runtime.rehearsal import rehearsing
 
 START = datetime(2027, 1, 31, tzinfo=UTC)
@@ -29,3 +31,9 @@ async def history_lengths(temporal: Client, home: Path, years: int) -> list[int]
         lengths.append(len(events))
         run = events[0].workflow_execution_started_event_attributes.continued_execution_run_id
     return lengths[-2:0:-1]
+
+
+async def history(rig: Rig, years: int) -> list[bool]:
+    lengths = await history_lengths(await rig.namespace(), rig.folder / "history", years)
+    print(f"{len(lengths)} months: {min(lengths)} to {max(lengths)} events each, and {lengths[-1]} in the last")
+    return [judge(f"History events in a month, over {years} years", max(lengths), most=60)]

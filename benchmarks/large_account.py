@@ -12,9 +12,10 @@ from sqlalchemy import text
 
 from adapters.policy_file import load_policy
 from adapters.settings import Settings
-from benchmarks.crowds import CROWDS, POLICY, open_account, send
+from benchmarks.crowds import CROWDS, MONTHLY, POLICY, open_account, send
 from benchmarks.rig import Rig
 from benchmarks.sms import medians
+from benchmarks.verdicts import judge
 from billing.resources import Resources
 from runtime.clocks import create_clock
 
@@ -52,3 +53,14 @@ def _crowded(rig: Rig, crowd: str, size: int) -> Iterator[Resources]:
         with resources.db.write() as session:
             session.connection().execute(text("ANALYZE"))
         yield resources
+
+
+async def accounts(rig: Rig, size: int) -> list[bool]:
+    met = []
+    for crowd in CROWDS:
+        times = command_times(rig, crowd, size)
+        listed = "; ".join(f"{name} {few:.1f} and {many:.1f}" for name, (few, many) in times.items())
+        print(f"Median ms with {SMALL} and {size:,} {crowd}: {listed}")
+        worst = max(many / few for few, many in times.values())
+        met.append(judge("The worst of those ratios", worst, most=2 if crowd == MONTHLY else 1.2))
+    return met

@@ -1,5 +1,6 @@
 """Usage events over HTTP beside a bare route, and what a month of many events costs to read and to close."""
 
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,7 @@ from benchmarks.rig import Rig, Run
 from benchmarks.sms import medians
 from benchmarks.usage_books import CLOCK, COUNTS, fill, metered_books
 from benchmarks.usage_sender import BARE, SERVE, Sender, batch_for, sending_to
+from benchmarks.verdicts import judge, report_load
 from billing.lookups import named_subscription
 from billing.resources import Resources
 from billing.subscriptions.renewals import bill_usage
@@ -117,3 +119,26 @@ def _close(resources: Resources, name: str) -> None:
         if not tx.finish():
             raise SystemExit(f"Subscription {name} got no invoice for its usage.")
         session.rollback()
+
+
+async def events(rig: Rig, batches: int, stored: int) -> list[bool]:
+    if (free := shutil.disk_usage(rig.folder).free) < stored * BYTES_PER_EVENT:
+        raise SystemExit(f"{free // 2**20:,} MB of free disk is too little for {stored:,} events; lower --stored.")
+    bare, empty, full = runs = intake(rig, batches, stored)
+    for name, run in zip(("Bare route", "Duebook", f"With {stored:,} stored"), runs, strict=True):
+        cpu = ", ".join(f"{who} {cost * 1000:.1f}" for who, cost in run.cpu.items())
+        print(f"{name}: {run.size:,} events, {run.rate:,.0f}/s; CPU µs each: {cpu}")
+    report_load()
+    return [
+        judge("Events a second, to the bare route", empty.rate / bare.rate, least=0.5),
+        judge(f"With {stored:,} stored, to none", full.rate / empty.rate, least=0.7),
+    ]
+
+
+async def month(rig: Rig, size: int) -> list[bool]:
+    times = month_times(rig, size)
+    for (action, count), (few, many) in times.items():
+        print(f"{action} a month of {SMALL_MONTH:,} and {size:,} events, `{count}`: {few:.1f} and {many:.1f} ms")
+    report_load()
+    worst = max(many / few for (_, count), (few, many) in times.items() if count != "unique")
+    return [judge("The worst of those ratios, without `unique`", worst, most=3)]
