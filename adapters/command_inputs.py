@@ -85,7 +85,7 @@ def command_from(command: type[Command], inputs: Sequence[Input], given: Mapping
         if given.get(field.name) is not None:
             place = fields.setdefault(field.within, {}) if field.within else fields
             place["id" if field.name == field.within else field.name] = field.read(given[field.name])
-    if isinstance(method := fields.get("method"), dict) and method.keys() == {"id"} and _takes_stored(command):
+    if isinstance(method := fields.get("method"), dict) and method.keys() == {"id"} and takes_stored_method(command):
         fields["method"] = method["id"]
     try:
         return parse_command(command.do, fields)
@@ -116,7 +116,7 @@ def metadata_in(given: list[str], name: str) -> dict[str, str]:
         raise BadInput(f"{name}: {describe(error)}.") from None
 
 
-def _takes_stored(command: type[Command]) -> bool:
+def takes_stored_method(command: type[Command]) -> bool:
     return len(list(_alternatives(command.model_json_schema()["properties"]["method"]))) > 1
 
 

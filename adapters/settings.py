@@ -27,6 +27,9 @@ class Settings(BaseSettings):
     api_keys: SecretStr | None = Field(None, description="Bearer keys of the HTTP API, separated by commas.")
     link_secret: SecretStr | None = Field(None, description="Signs links into the portal.")
     public_url: str | None = Field(None, description="Where customers reach `duebook serve`.")
+    web_ui_url: str | None = Field(
+        None, pattern="^https?://", description="The namespace's page in Temporal's Web UI, for the console's links."
+    )
     threads: int = Field(16, ge=1, le=500, description="How many activities a worker runs at once.")
     sweep_seconds: int = Field(60, ge=1, le=3600, description="How often the Schedule looks for what is late.")
     log_level: str = Field("info", pattern="(?i)^(debug|info|warning|error)$", description="The least level logged.")

@@ -15,13 +15,13 @@ from sqlmodel.sql.expression import SelectOfScalar
 from billing.resources import Resources
 from duebook.addresses import account_workflow, subscription_workflow
 from duebook.errors import DuebookError
-from duebook.events import EventType
+from duebook.events import Event, EventType
 from duebook.fields import rfc3339
 from duebook.money import Money
 from models import clock
 from models.accounts import Account, account_and_manager
 from models.columns import new_id
-from models.feed import append_events, count
+from models.feed import EventRow, append_events, count
 from models.invoices import CreditNote, Invoice
 from models.payloads import FeedCursor
 from models.payments import Origin, Round
@@ -182,6 +182,12 @@ class Transaction:
         event = {"id": new_id("evt"), "at": self.now, "type": kind.value, "details": details}
         event |= {"cause": self.origin.cause, "by": self.origin.by, "actor": self.origin.actor}
         self.events.append(event | {"account": account, "subscription": subscription})
+
+    def events_so_far(self) -> list[Event]:
+        """Without positions, and without those that name a document which is yet to be numbered."""
+        new = {id(document) for document in self._unnumbered}
+        known = (each for each in self.events if new.isdisjoint(map(id, each["details"].values())))
+        return [EventRow(position=0, **each | {"details": _as_json(each["details"])}).event for each in known]
 
     def find_by(self, account: str, source: Source, text: str | None, *, in_place_of: str | None = None) -> None:
         """Let a search find the account by this text."""

@@ -46,12 +46,15 @@ _NOT_ROUTINE = or_(
 """Messages, collections and usage events are too many to list one by one."""
 
 
-def _latest(tx: Transaction, account: Account, since: datetime, most: int | None, *conditions: Any) -> list[Event]:
+def _latest(
+    tx: Transaction, account: Account, since: datetime, most: int | None, *conditions: Any, before: int | None = None
+) -> list[Event]:
     """Oldest first, with the holds of all accounts among them."""
     queries = [select(EventRow).where(EventRow.account == account.id, *conditions)]
     if account.clock is None or account.clock == tx.resources.rehearsal:  # Those are dated in real time.
         for_all = or_(_TYPE.in_(_HOLDS), _TYPE == EventType.COMMAND_ACCEPTED)
         queries.append(select(EventRow).where(col(EventRow.account).is_(None), EventRow.at >= since, for_all))
+    queries = [query.where(EventRow.position < before) if before else query for query in queries]
     newest_first = (query.order_by(col(EventRow.position).desc()).limit(most and most + 1) for query in queries)
     rows = (row for query in newest_first for row in tx.session.exec(query, execution_options=KEEPING))
     return sorted(filter(None, map(event_in, rows)), key=attrgetter("position"))
@@ -61,9 +64,11 @@ def _cut(events: list[Event], most: int | None) -> tuple[list[Event], bool]:
     return (events[-most:], len(events) > most) if most else (events, False)
 
 
-def of_account(tx: Transaction, account: Account, most: int | None) -> tuple[list[Event], bool]:
-    """The latest events, and whether there are earlier ones."""
-    return _cut(_latest(tx, account, account.opened_at, most, _NOT_ROUTINE), most)
+def of_account(
+    tx: Transaction, account: Account, most: int | None, *, before: int | None = None
+) -> tuple[list[Event], bool]:
+    """The latest events, or the latest `before` a position, and whether there are earlier ones."""
+    return _cut(_latest(tx, account, account.opened_at, most, _NOT_ROUTINE, before=before), most)
 
 
 def of_subscription(tx: Transaction, subscription: Subscription, most: int | None) -> tuple[list[Event], bool]:

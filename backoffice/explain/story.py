@@ -106,9 +106,9 @@ def _invoice(tx: Transaction, invoice: Invoice) -> Explanation:
     return Explanation(
         summary=list(summaries.about_invoice(tx, invoice)),
         attention=list(outlook.problems(tx, payer, lambda round_: round_.id in ours)),
-        story=list(_entries(tx, feed.of_invoice(tx, invoice), working=False)),
+        story=list(entries_of(tx, feed.of_invoice(tx, invoice), working=False)),
         mail=list(outlook.unsent_mail(tx, accounts, lambda notice: invoice.serial in notice.invoices)),
-        next=_ahead(outlook.steps_ahead(tx, sorted(workflows), concerns)),
+        next=entries_ahead(outlook.steps_ahead(tx, sorted(workflows), concerns)),
     )
 
 
@@ -128,15 +128,15 @@ def _account(tx: Transaction, account: Account, subscription: Subscription | Non
     return Explanation(
         summary=[*summary, *summaries.about_tax(tx, account)],
         attention=list(outlook.problems(tx, account, concerns)),
-        story=list(_entries(tx, events)),
+        story=list(entries_of(tx, events)),
         mail=list(outlook.unsent_mail(tx, [account.id], concerns)),
-        next=_ahead(outlook.steps_ahead(tx, workflows, lambda step: True)),
+        next=entries_ahead(outlook.steps_ahead(tx, workflows, lambda step: True)),
         shortened=shortened,
         account=account.id if subscription else None,
     )
 
 
-def _entries(tx: Transaction, events: Iterable[Event], *, working: bool = True) -> Iterator[Entry]:
+def entries_of(tx: Transaction, events: Iterable[Event], *, working: bool = True) -> Iterator[Entry]:
     for event in events:
         issued = working and event.type == EventType.INVOICE_ISSUED
         invoice = invoice_numbered(tx.session, event.details["invoice"]) if issued else None
@@ -149,7 +149,7 @@ def _entries(tx: Transaction, events: Iterable[Event], *, working: bool = True) 
         yield Entry(event.at, sentence(event), event.type, lines)
 
 
-def _ahead(steps: list[Step]) -> list[Entry]:
+def entries_ahead(steps: list[Step]) -> list[Entry]:
     """Of the months' ends with nothing to bill so far, only the first is told, so that a renewal is not crowded out."""
     idle = [step for step in steps if step.kind is StepKind.BILL_USAGE and step.amount is None][1:]
     told = [step for step in steps if step not in idle]

@@ -212,6 +212,10 @@ def about_account(tx: Transaction, account: Account) -> Iterator[str]:
 def about_tax(tx: Transaction, account: Account) -> Iterator[str]:
     if account.tax_id:
         yield f"The account's tax id is {account.tax_id}."
+    yield from about_missing_country(tx, account)
+
+
+def about_missing_country(tx: Transaction, account: Account) -> Iterator[str]:
     if not account.deleted_at and untaxed_for_want_of_country(account.taxpayer, tx.policy):
         yield f"The account has no country, so it pays no tax. Give it one with `duebook update-account {account.id}`."
 

@@ -94,7 +94,7 @@ def _invoice_row(tx: Transaction, invoice: Invoice) -> HistoryRow:
     kind = "credits" if invoice.kind == "purchase" and invoice.subscription is None else invoice.kind
     amounts = list(invoice.content.bill.totals.values()) if kind == "fees" else [invoice.amount]
     about = tx.row(Invoice, invoice.replaced_by).number if invoice.replaced_by else invoice.content.replaces
-    row = HistoryRow(invoice.issued_at, kind, _state_of(invoice), amounts, invoice.number, about=about)
+    row = HistoryRow(invoice.issued_at, kind, state_of(invoice), amounts, invoice.number, about=about)
     if invoice.status != "open":
         return row
     return replace(
@@ -102,7 +102,7 @@ def _invoice_row(tx: Transaction, invoice: Invoice) -> HistoryRow:
     )
 
 
-def _state_of(invoice: Invoice) -> str:
+def state_of(invoice: Invoice) -> str:
     if invoice.status != "open":
         return "credited" if invoice.is_credited else invoice.status
     if invoice.round:

@@ -10,13 +10,14 @@ from billing.subscriptions.status import agreed_bill
 from billing.transaction import Transaction
 from duebook.commands import Command
 from duebook.errors import Code, Refused
+from duebook.events import EventType
 from duebook.fields import Address, rfc3339
 from duebook.money import Money
 from models.accounts import Account, Contact, methods_of
 from models.feed import was_accepted_since
 from models.invoices import invoice_numbered
 from models.outbox import Notice
-from models.payments import Round
+from models.payments import Round, rounds_paid_by
 from models.subscriptions import Seat, Subscription, holder_ignoring_case, latest_subscription
 
 ADDRESS = tuple(f"address.{name}" for name in Address.model_fields)
@@ -35,9 +36,11 @@ def refuse_if_stale(tx: Transaction, command: Command, account: Account | None) 
 
 
 def sums_of(tx: Transaction) -> str:
-    """The rounds that this transaction's command has opened, as in `purchase=1200 refund=500`."""
+    """The rounds and invoices of this transaction's command, as in `purchase=1200 refund=500 invoice=900`."""
     own = (round_ for round_ in tx.unsettled if round_.origin is tx.origin)
-    return " ".join(f"{_kind_of(round_)}={round_.minor + round_.to_balance}" for round_ in own)
+    rounds = [f"{_kind_of(round_)}={round_.minor + round_.to_balance}" for round_ in own]
+    issued = (each["details"]["invoice"] for each in tx.events if each["type"] == EventType.INVOICE_ISSUED)
+    return " ".join([*rounds, *(f"invoice={invoice.total}" for invoice in issued)])
 
 
 def _kind_of(round_: Round) -> str:
@@ -96,6 +99,8 @@ def _of_account(tx: Transaction, account: Account, name: str) -> str:
             return choices_of(contact) if (contact := find_contact(tx, account.id, email)) else ""
         case ["overdue"]:
             return str(Money.total((each.amount_due for each in overdue_invoices(tx, account)), account.currency))
+        case ["undecided"]:
+            return " ".join(each.id for each in rounds_paid_by(tx.session, account.id) if each.is_purchase)
         case ["invoice", number]:
             invoice = invoice_numbered(tx.session, number)
             ours = invoice and account.id in (invoice.account, invoice.payer)

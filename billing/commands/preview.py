@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from billing.commands.execute import account_for
 from billing.commands.expectations import sums_of
@@ -14,7 +15,7 @@ from billing.subscriptions.status import forecast_facts
 from billing.transaction import Transaction
 from duebook.addresses import Workflow
 from duebook.commands import Command, CreditInvoice, RecordPayment, ReissueInvoice
-from duebook.events import EventType
+from duebook.events import Event, EventType
 from duebook.fields import as_percent
 from duebook.money import Money
 from duebook.state import Preview, Quote, QuoteLine, QuoteTax
@@ -32,13 +33,20 @@ def preview(
 
     With `at_period_end`, its next invoice is the renewal or the closing invoice, and never one for a month's usage.
     """
-    return preview_with_sums(resources, command, after=after, at_period_end=at_period_end)[0]
+    return dry_run(resources, command, after=after, at_period_end=at_period_end).preview
 
 
-def preview_with_sums(
+class DryRun(NamedTuple):
+    preview: Preview
+    sums: str
+    """The value of `expect.sums` that holds the command to the preview."""
+    events: list[Event]
+    """Those that it would write, but for any that name a document which has no number yet."""
+
+
+def dry_run(
     resources: Resources, command: Command, *, after: Command | None = None, at_period_end: bool = False
-) -> tuple[Preview, str]:
-    """The preview, and the value of `expect.sums` that holds the command to it."""
+) -> DryRun:
     workflow = Workflow(*command.target) if command.target else Workflow.of(command)
     with resources.write() as session:
         tx = Transaction(resources, session, workflow.id, Origin(cause=command.do))
@@ -67,8 +75,9 @@ def preview_with_sums(
             next_invoice=later,
             state=wtx.state(next_steps),
         )
+        events = tx.events_so_far()
         session.rollback()
-    return seen, sums
+    return DryRun(seen, sums, events)
 
 
 def _credit(tx: Transaction) -> Quote | None:

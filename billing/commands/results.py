@@ -43,6 +43,11 @@ def _target_of(command: Command) -> str:
     return "/".join(command.target or ("all",))
 
 
+def key_is_taken(tx: Transaction, command: Command) -> bool:
+    """Whether this or any other command has been accepted under its key."""
+    return tx.find(Result, (_target_of(command), command.key)) is not None
+
+
 def has_final_result(tx: Transaction, command: Command) -> bool:
     """Whether sending it again is certain to do nothing."""
     result = tx.find(Result, (_target_of(command), command.key)) if command.key else None

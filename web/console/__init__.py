@@ -3,12 +3,13 @@
 from fastapi import FastAPI
 from starlette.responses import RedirectResponse, Response
 
-from web.console import search, signing_in, theme
+from web.console import customer, invoices, links, search, signing_in, theme
+from web.console.actions import routes as actions
 from web.console.errors import answer_errors_as_pages
 from web.portal.security import SafeHeaders, Throttle
 from web.services import Services
 
-_PARTS = (theme, signing_in, search)
+_PARTS = (theme, signing_in, search, customer, invoices, links, actions)
 """Each has a `router`. A route says who may open it with a parameter such as `staff: Reader`."""
 
 

@@ -15,7 +15,9 @@ from starlette.responses import RedirectResponse, Response
 from backoffice.console_sessions import caller_in_session
 from backoffice.keys import Caller
 from billing.resources import Resources
-from rules.roles import Permission, may
+from duebook.commands import COMMANDS
+from duebook.errors import BadInput
+from rules.roles import Permission, may, may_send
 from web.console.errors import Denied, SignedOut
 from web.console.theme import html, path_to
 from web.portal.request import MAX_PAGE, form_of
@@ -23,6 +25,7 @@ from web.portal.theme import public_url
 from web.services import Services
 
 SESSION_COOKIE = "duebook_console"
+_NOTE_COOKIE = "duebook_console_note"
 STALE_FORM = "That form is from another sign-in, so nothing was changed. Go back, reload it and try again."
 
 
@@ -54,6 +57,18 @@ class StaffRequest:
         asked = self.values.get("page", "")
         return min(int(asked), MAX_PAGE) if re.fullmatch("[1-9][0-9]{0,8}", asked) else 1
 
+    def position(self, name: str) -> int | None:
+        """A position in the feed, from the query."""
+        asked = self.values.get(name, "")
+        return int(asked) if re.fullmatch("[0-9]{1,18}", asked) else None
+
+    def may_send(self, do: str) -> bool:
+        return may_send(self.caller.role, COMMANDS[do])
+
+    @property
+    def may_act(self) -> bool:
+        return any(map(self.may_send, COMMANDS))
+
     def may(self, permission: Permission) -> bool:
         return may(self.caller.role, permission)
 
@@ -62,16 +77,32 @@ class StaffRequest:
         return path_to(self.request, page, **query)
 
     def customer_path(self, account: str, part: str = "", /, **query: Any) -> str:
-        return self.path(f"customers/{quote(account, safe='')}{'/' if part else ''}{part}", **query)
+        name = f"~{account}" if account in (".", "..") else quote(account, safe="")  # A browser would follow the dots.
+        return self.path(f"customers/{name}{'/' if part else ''}{part}", **query)
+
+    def action_path(self, do: str, /, **query: Any) -> str:
+        return self.path(f"actions/{do}", **query)
+
+    def document_path(self, number: str, kind: str = "pdf") -> str:
+        return self.path(f"documents/{quote(number)}.{kind}")
 
     def invoice_path(self, number: str) -> str:
         return self.path(f"invoices/{quote(number)}")
 
-    def redirect(self, path: str) -> Response:
-        return RedirectResponse(path, 303)
+    def redirect(self, path: str, *, note: str | None = None) -> Response:
+        """The next page tells the `note` once. It is an action's outcome and name, as in `done.refund`."""
+        response = RedirectResponse(path, 303)
+        if note:
+            set_cookie(self.request, response, _NOTE_COOKIE, note, 60)
+        return response
 
     def render(self, template: str, status: int = 200, /, **context: Any) -> Response:
-        return html(self.request, template, status, staff=self, **context)
+        outcome, _, do = self.request.cookies.get(_NOTE_COOKIE, "").partition(".")
+        note = (outcome, do) if do in COMMANDS else None
+        response = html(self.request, template, status, staff=self, action_note=note, **context)
+        if note:
+            set_cookie(self.request, response, _NOTE_COOKIE, "", 0)
+        return response
 
 
 def set_cookie(request: Request, response: Response, name: str, value: str, seconds: int) -> None:
@@ -93,6 +124,8 @@ def needs(permission: Permission) -> Callable[[Request], Awaitable[StaffRequest]
             raise Denied(f"A key with the role {caller.role} may not do this.")
         if posted and not hmac.compare_digest(values.get("proof", "").encode(), staff.csrf_token.encode()):
             raise Denied(STALE_FORM)
+        if any("\0" in text for text in (*request.path_params.values(), *request.query_params.values(), *values.values())):
+            raise BadInput("Control characters are not allowed.")  # PostgreSQL cannot even look for this one.
         return staff
 
     return verify

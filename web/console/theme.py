@@ -11,6 +11,7 @@ from jinja2 import ChoiceLoader, PackageLoader
 from starlette.responses import HTMLResponse, Response
 
 from billing.resources import ActivePolicy
+from web.console.words import FILTERS
 from web.portal.theme import FOR_A_YEAR, Theme, root_of
 
 router = APIRouter()
@@ -28,6 +29,7 @@ def _theme_of(active: ActivePolicy) -> Theme:
         theme.assets[name] = (b"\n".join(parts), kind)
     version = sha256(b"".join(data for data, _ in theme.assets.values())).hexdigest()[:12]
     theme.jinja.globals |= {"asset_version": version, "area": "console", "portal": None, "tabs": TABS}
+    theme.jinja.filters |= FILTERS
     return theme
 
 

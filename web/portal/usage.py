@@ -71,11 +71,11 @@ def usage(portal: Reader) -> Response:
             found = subscriptions_of(tx, portal.account, skip=skip, limit=SUBSCRIPTIONS_A_PAGE + 1)
         else:
             raise not_found()
-        cards = [_card(tx, each) for each in found[:SUBSCRIPTIONS_A_PAGE]]
+        cards = [usage_card(tx, each) for each in found[:SUBSCRIPTIONS_A_PAGE]]
     return portal.render("usage", cards=cards, more=len(found) > SUBSCRIPTIONS_A_PAGE)
 
 
-def _card(tx: Transaction, subscription: Subscription) -> dict[str, Any]:
+def usage_card(tx: Transaction, subscription: Subscription) -> dict[str, Any]:
     meters, currency = this_month(tx, subscription), subscription.schedule.currency
     if not meters:
         return {"subscription": subscription, "month": None, "meters": [], "earlier": []}

@@ -1,0 +1,1 @@
+"""Every command as an action: a form, its preview, and a confirmation."""
