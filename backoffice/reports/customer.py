@@ -80,7 +80,9 @@ def invoices_of(
 ) -> list[ListedInvoice]:
     """Newest first. The open ones include those that it is to pay for accounts that it manages."""
     own = col(Invoice.account) == account
-    query = select(Invoice).where(IS_OPEN & or_(col(Invoice.payer) == account, own & _FOR_ANOTHER) if only_open else own)
+    query = select(Invoice).where(
+        IS_OPEN & or_(col(Invoice.payer) == account, own & _FOR_ANOTHER) if only_open else own
+    )
     query = query.order_by(col(Invoice.issued_at).desc(), col(Invoice.sequence).desc()).offset(skip).limit(limit)
     invoices = list(filter(is_readable, tx.session.exec(query, execution_options=KEEPING)))
     theirs = select(CreditNote).where(col(CreditNote.invoice).in_([each.serial for each in invoices]))

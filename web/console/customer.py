@@ -10,7 +10,15 @@ from starlette.responses import Response
 
 from backoffice.explain import feed, outlook, story, summaries
 from backoffice.reports import known_subscription
-from backoffice.reports.customer import account_ids, customers, invoices_of, mails_of, owed_by, seats_of, subscription_ids
+from backoffice.reports.customer import (
+    account_ids,
+    customers,
+    invoices_of,
+    mails_of,
+    owed_by,
+    seats_of,
+    subscription_ids,
+)
 from backoffice.reports.details import of_accounts, of_subscriptions
 from backoffice.reports.overview import subscriptions_of
 from backoffice.reports.search import checked

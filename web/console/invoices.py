@@ -5,13 +5,13 @@ from starlette.responses import Response
 
 from adapters.formats import pdf_name, xml_name
 from backoffice.explain.story import explain
+from backoffice.explain.summaries import INDENT
 from backoffice.reports import read_document
 from backoffice.reports.account_history import state_of
 from backoffice.reports.customer import attempts_for
 from billing.invoices.e_invoices import xml_of
 from billing.notices.rendering import pdf_of
 from billing.transaction import reading
-from backoffice.explain.summaries import INDENT
 from duebook.commands import COMMANDS
 from models.invoices import CreditNote, Invoice, credit_notes_of
 from web.console.request import Reader
@@ -38,7 +38,9 @@ def invoice_page(staff: Reader, number: str) -> Response:
             explanation=explanation,
             # The page has the first sentence and the arithmetic as a table, but for a list of fees.
             why=[line for line in explanation.summary[1:] if invoice.kind == "fees" or not line.startswith(INDENT)],
-            actions=[(do, False) for do, kind in COMMANDS.items() if "invoice" in kind.model_fields and staff.may_send(do)],
+            actions=[
+                (do, False) for do, kind in COMMANDS.items() if "invoice" in kind.model_fields and staff.may_send(do)
+            ],
         )
 
 

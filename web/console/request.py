@@ -124,7 +124,9 @@ def needs(permission: Permission) -> Callable[[Request], Awaitable[StaffRequest]
             raise Denied(f"A key with the role {caller.role} may not do this.")
         if posted and not hmac.compare_digest(values.get("proof", "").encode(), staff.csrf_token.encode()):
             raise Denied(STALE_FORM)
-        if any("\0" in text for text in (*request.path_params.values(), *request.query_params.values(), *values.values())):
+        if any(
+            "\0" in text for text in (*request.path_params.values(), *request.query_params.values(), *values.values())
+        ):
             raise BadInput("Control characters are not allowed.")  # PostgreSQL cannot even look for this one.
         return staff
 

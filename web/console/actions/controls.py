@@ -1,7 +1,8 @@
 """The controls of a command's form, made from the command's declaration."""
 
+import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal
 
@@ -52,7 +53,7 @@ class Control:
     widget: Widget = "text"
     help: str = ""
     required: bool = False
-    choices: Choices = field(default_factory=dict)
+    choices: Choices = dataclasses.field(default_factory=dict)
     group: str = ""
     default: str = ""
     example: str = ""
@@ -93,7 +94,9 @@ def controls_of(subject: Subject) -> list[Control]:
         for control in _controls(subject, each)
     ]
     # What must be given comes first, and the reason last.
-    return sorted(controls, key=lambda each: (each.name == "reason", each.group == MORE, bool(each.group), not each.required))
+    return sorted(
+        controls, key=lambda each: (each.name == "reason", each.group == MORE, bool(each.group), not each.required)
+    )
 
 
 def _controls(subject: Subject, given: Field) -> Iterator[Control]:

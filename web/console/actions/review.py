@@ -8,11 +8,11 @@ from billing.commands.expectations import OF_SUBSCRIPTION, SUMS, values_of
 from billing.commands.preview import dry_run
 from duebook.commands import Command
 from duebook.events import EventType
-from web.portal.theme import due
 from duebook.money import Money
 from duebook.state import Preview
 from web.console.actions.form import Form
 from web.console.request import StaffRequest
+from web.portal.theme import due
 
 MOST_EFFECTS = 12
 _SHOWN_AS_SUMS = (EventType.PAYMENT_SUCCEEDED,)

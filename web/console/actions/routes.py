@@ -35,7 +35,9 @@ _CHANGED = (
 
 @router.get("/actions")
 def without_a_customer(staff: Reader) -> Response:
-    return staff.render("actions", topics=_by_topic(staff, needs_no_customer), held=all_billing_is_held(staff.resources))
+    return staff.render(
+        "actions", topics=_by_topic(staff, needs_no_customer), held=all_billing_is_held(staff.resources)
+    )
 
 
 @router.get("/customers/{name}/actions")
@@ -43,7 +45,9 @@ def of_a_customer(staff: Reader, name: str) -> Response:
     with reading_customer(staff, name) as (tx, account):
         offered = list(subscription_ids(tx, account.id, limit=SUBSCRIPTIONS_OFFERED))
         chosen = chosen_subscription(staff, tx, account) or next(iter(offered), None)
-        topics = _by_topic(staff, lambda kind: kind is not OpenAccount and bool(chosen or not needs_a_subscription(kind)))
+        topics = _by_topic(
+            staff, lambda kind: kind is not OpenAccount and bool(chosen or not needs_a_subscription(kind))
+        )
         offered += [chosen] if chosen and chosen not in offered else []
         return customer_page(staff, tx, account, "actions", topics=topics, offered=offered, chosen=chosen)
 
@@ -150,9 +154,8 @@ def _where_it_shows(staff: StaffRequest, command: Command, answer: Answer) -> st
 
 def _page(staff: StaffRequest, template: str, form: Form, status: int = 200, /, **context: Any) -> Response:
     subject = form.subject
-    account, subscription = subject.account, subject.subscription and subject.subscription.id
-    invoice = subject.invoice and subject.invoice.number
+    account, invoice = subject.account, subject.query["invoice"]
     back = staff.invoice_path(invoice) if invoice else staff.customer_path(account.id) if account else None
-    address = staff.action_path(subject.kind.do, account=account and account.id, subscription=subscription, invoice=invoice)
+    address = staff.action_path(subject.kind.do, **subject.query)
     known = {"form": form, "do": subject.kind.do, "account": account, "address": address, "problem": None, "faults": ()}
     return staff.render(template, status, back=back or staff.path("actions"), **known | context)

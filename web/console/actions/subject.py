@@ -19,6 +19,7 @@ from duebook.money import DECIMALS
 from duebook.notices import NOTICES
 from models.accounts import Account, contacts_of, methods_of
 from models.invoices import Invoice, invoice_numbered
+from models.payments import Attempt
 from models.subscriptions import Subscription
 from rules.roles import Role, sends_as_seller
 from web.portal.details import countries
@@ -39,6 +40,8 @@ class Subject:
     account: Account | None
     subscription: Subscription | None
     invoice: Invoice | None
+    contact: str | None
+    """The address of a contact who is being edited."""
 
     @classmethod
     def named_in(cls, query: QueryParams, tx: Transaction, kind: type[Command], role: Role) -> "Subject":
@@ -52,7 +55,18 @@ class Subject:
             tx.use_clock(account.clock)
         invoice = invoice_numbered(tx.session, query.get("invoice", "")) if "invoice" in kind.model_fields else None
         ours = account and invoice and account.id in (invoice.account, invoice.payer)
-        return cls(tx, kind, role, account, subscription, invoice if ours else None)
+        contact = account and kind is commands.SetContact and find_contact(tx, account.id, query.get("email", ""))
+        return cls(tx, kind, role, account, subscription, invoice if ours else None, contact.email if contact else None)
+
+    @property
+    def query(self) -> dict[str, str | None]:
+        """What names it in an address."""
+        return {
+            "account": self.account.id if self.account else None,
+            "subscription": self.subscription.id if self.subscription else None,
+            "invoice": self.invoice.number if self.invoice else None,
+            "email": self.contact,
+        }
 
     @property
     def fixed(self) -> dict[str, object]:
@@ -60,7 +74,7 @@ class Subject:
         if self.subscription:
             return {"subscription": self.subscription.id}
         if self.account:
-            return {"account": self.account.id}
+            return {"account": self.account.id} | ({"email": self.contact} if self.contact else {})
         return {"all": True} if issubclass(self.kind, commands.OnHolds) else {}
 
     @property
@@ -106,10 +120,7 @@ class Subject:
             case "email" if self.kind is commands.RemoveContact:
                 return {each.email: each.email for each in contacts_of(self.tx.session, account.id)}
             case "attempt":
-                return {
-                    each.id: f"{formats.money(each.amount)} · {each.kind} · {each.method} · {formats.day(each.created_at)}"
-                    for each in undecided_attempts(self.tx, account.id)
-                }
+                return {each.id: _attempt_label(each) for each in undecided_attempts(self.tx, account.id)}
             case "invoice":
                 latest = [each.invoice for each in invoices_of(self.tx, account.id, limit=INVOICES_OFFERED)]
                 return {str(each.number): _invoice_label(each) for each in ([self.invoice] if self.invoice else latest)}
@@ -121,7 +132,7 @@ class Subject:
             plain = {name: getattr(account, name) for name in (*get_args(Clearable), "auto_pay", "consolidate")}
             return plain | dict(plain.pop("address") or Address())
         if self.kind is commands.SetContact and self.account:
-            contact = find_contact(self.tx, self.account.id, email)
+            contact = find_contact(self.tx, self.account.id, self.contact or email)
             return {"admin": bool(contact and contact.admin), "notices": contact.groups if contact else ()}
         if self.kind is commands.SetSeats and self.subscription:
             seats = self.subscription.schedule.next.quantities
@@ -139,3 +150,7 @@ def needs_a_subscription(kind: type[Command]) -> bool:
 
 def _invoice_label(invoice: Invoice) -> str:
     return f"{invoice.number} · {formats.day(invoice.issued_at)} · {formats.money(invoice.amount)} · {invoice.status}"
+
+
+def _attempt_label(attempt: Attempt) -> str:
+    return f"{formats.money(attempt.amount)} · {attempt.kind} · {attempt.method} · {formats.day(attempt.created_at)}"
