@@ -6,10 +6,12 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from itertools import count, islice
 from pathlib import Path
 from uuid import uuid4
 
@@ -22,6 +24,10 @@ from tests.servers.postgres import PostgresServer
 
 PATIENCE = 1800
 """Seconds that any one wait may take, so that a benchmark always ends."""
+WARM_UP = 30
+TRIES = 4
+POLL_SECONDS = 0.1
+SAMPLE_EVERY = 20
 
 
 @dataclass
@@ -35,6 +41,7 @@ class Run:
     megabytes: float = 0
     """The peak resident memory of the worker and its PDF processes."""
     last_charge: float = 0
+    """The seconds until then."""
     rescues: list[float] = field(default_factory=list)
     usage_waits: list[float] = field(default_factory=list)
     """The seconds that each batch of usage events took meanwhile."""
@@ -42,6 +49,23 @@ class Run:
     @property
     def rate(self) -> float:
         return self.size / self.seconds
+
+    @property
+    def charge_rate(self) -> float:
+        return self.size / self.last_charge
+
+    @classmethod
+    def total(cls, runs: Sequence["Run"]) -> "Run":
+        size, spenders = sum(run.size for run in runs), {who for run in runs for who in run.cpu}
+        return cls(
+            size=size,
+            seconds=sum(run.seconds for run in runs),
+            cpu={who: sum(run.cpu.get(who, 0) * run.size for run in runs) / size for who in spenders},
+            megabytes=max(run.megabytes for run in runs),
+            last_charge=sum(run.last_charge for run in runs),
+            rescues=[seconds for run in runs for seconds in run.rescues],
+            usage_waits=[seconds for run in runs for seconds in run.usage_waits],
+        )
 
     @property
     def cost(self) -> float:
@@ -62,18 +86,14 @@ class Rig:
         return client
 
     @contextmanager
-    def worker(self, module: str, client: Client, **settings: str) -> Iterator[psutil.Process]:
-        # None of the caller's own settings: they may name live gateways.
-        inherited = {
-            name: value for name, value in os.environ.items() if not name.startswith(("DUEBOOK_", "TEMPORAL_"))
-        }
-        places = {"TEMPORAL_ADDRESS": self.temporal.address, "TEMPORAL_NAMESPACE": client.namespace}
-        with (self.folder / f"{client.namespace}.log").open("w") as log:
-            process = subprocess.Popen(
-                [sys.executable, "-m", module], env=inherited | places | settings, stdout=log, stderr=log
-            )
+    def worker(self, command: Sequence[str | Path], settings: dict[str, str], folder: Path) -> Iterator[psutil.Process]:
+        with (folder / "worker.log").open("w") as log:
+            process = subprocess.Popen(command, env=os.environ | settings, stdout=log, stderr=log)
         try:
             yield psutil.Process(process.pid)
+        except BaseException:
+            print(*(folder / "worker.log").read_text().splitlines()[-5:], sep="\n", file=sys.stderr)
+            raise
         finally:
             process.send_signal(signal.SIGTERM)
             with suppress(subprocess.TimeoutExpired):
@@ -98,6 +118,7 @@ class Meter:
             with suppress(psutil.Error):
                 ours = process == self.worker or process in processes
                 who = "worker" if process == self.worker else "PDF" if ours else process.name()
+                who = "idle rivals" if who.startswith("python") else who
                 self._latest[process.pid] = (who, sum(process.cpu_times()[:2]))
                 resident += process.memory_info().rss if ours else 0
         self.megabytes = max(self.megabytes, resident / 2**20)
@@ -118,32 +139,80 @@ async def until(condition: Callable[[], Awaitable[bool]], *, every: float = 0.25
 async def each(call: Callable[[str], Awaitable[object]], names: Iterable[str], *, at_once: int = 16) -> None:
     queue = iter(names)
 
-    async def take_turns() -> None:
+    async def go_on() -> None:
         for name in queue:
             await call(name)
 
-    await asyncio.gather(*(take_turns() for _ in range(at_once)))
+    await asyncio.gather(*(go_on() for _ in range(at_once)))
 
 
 def after(seconds: float) -> datetime:
     return (datetime.now(UTC) + timedelta(seconds=seconds + 1)).replace(microsecond=0)
 
 
-async def measure(run: Run, worker: psutil.Process, due: datetime, finished: Callable[[], Awaitable[bool]]) -> Run:
-    if time.time() > due.timestamp():
-        raise SystemExit("The batch fell due before it was set up; is the machine busy with something else?")
-    await asyncio.sleep(due.timestamp() - time.time() - 0.2)
-    meter, polls = Meter(worker), 0
+class Contestant(ABC):
+    """A worker that stays up for a whole part, and is timed on batches that each fall due in one second."""
 
-    async def done() -> bool:
-        nonlocal polls
-        polls += 1
-        if polls % 6 == 0:
-            meter.sample()
-        return await finished()
+    def __init__(self, worker: psutil.Process) -> None:
+        self.worker = worker
+        self._names = (f"due{n}" for n in count())
+        self._seconds_to_start = 0.1
 
-    await until(done, every=0.5)
-    run.seconds = time.time() - due.timestamp()
-    meter.sample()
-    run.cpu, run.megabytes = meter.per(run.size), meter.megabytes
-    return run
+    @abstractmethod
+    async def prepare(self, name: str, size: int, due: datetime) -> None:
+        """Returns when all of the batch is asleep."""
+
+    @abstractmethod
+    def finished(self, name: str) -> int:
+        """How many of the batch have done their last activity."""
+
+    async def warm_up(self) -> None:
+        await self._prepare_timed(name := next(self._names), WARM_UP, after(6))
+        await self.wait_for(name, WARM_UP)
+
+    async def wait_for(self, name: str, size: int, meter: Meter | None = None) -> None:
+        polls = count(1)
+
+        async def all_finished() -> bool:
+            if self.worker.status() == psutil.STATUS_ZOMBIE:
+                raise SystemExit("A worker stopped.")
+            if meter and next(polls) % SAMPLE_EVERY == 0:
+                meter.sample()
+            return self.finished(name) >= size
+
+        await until(all_finished, every=POLL_SECONDS)
+
+    async def batch(self, size: int) -> Run:
+        for name in islice(self._names, TRIES):
+            due = after(2 + 1.2 * size * self._seconds_to_start)
+            await self._prepare_timed(name, size, due)
+            if time.time() < due.timestamp() - 0.3:
+                return await self.measure(name, Run(size), due)
+            print("    A batch fell due before it was set up, and is left out.", flush=True)
+            await self.wait_for(name, size)
+        raise SystemExit("No batch could be set up in time; is the machine busy with something else?")
+
+    async def measure(self, name: str, run: Run, due: datetime) -> Run:
+        await asyncio.sleep(due.timestamp() - time.time() - 0.2)
+        meter = Meter(self.worker)
+        await self.wait_for(name, run.size, meter)
+        run.seconds = time.time() - due.timestamp()
+        meter.sample()
+        run.cpu, run.megabytes = meter.per(run.size), meter.megabytes
+        return run
+
+    async def _prepare_timed(self, name: str, size: int, due: datetime) -> None:
+        began = time.time()
+        await self.prepare(name, size, due)
+        self._seconds_to_start = (time.time() - began) / size
+
+
+async def take_turns(batches: dict[str, Callable[[], Awaitable[Run]]], rounds: int) -> dict[str, list[Run]]:
+    """One batch of each in every round. The order is reversed each time, so that a steady drift favours none."""
+    runs: dict[str, list[Run]] = {name: [] for name in batches}
+    for turn in range(rounds):
+        for name in reversed(batches) if turn % 2 else batches:
+            runs[name].append(await batches[name]())
+        rates = ", ".join(f"{name} {made[-1].rate:.1f}" for name, made in runs.items())
+        print(f"Round {turn + 1}, a second: {rates}; load {os.getloadavg()[0]:.1f}", flush=True)
+    return runs

@@ -53,10 +53,10 @@ _VALUES = """
     FROM usage_events e JOIN subscriptions s ON s.id = e.subscription WHERE value IS NOT NULL"""
 
 
-def write_policy(folder: Path, allowance: int = ALLOWANCE) -> Path:
+def write_policy(folder: Path, allowance: int = ALLOWANCE, more: str = "") -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     plans = "".join(_PLAN.format(count=count, allowance=allowance) for count in COUNTS)
-    (path := folder / "billing.toml").write_text(plans, encoding="utf-8")
+    (path := folder / "billing.toml").write_text(plans + more, encoding="utf-8")
     return path
 
 

@@ -56,9 +56,8 @@ class Sender:
 
 @contextmanager
 def sending_to(module: tuple[str, ...], settings: Settings) -> Iterator[Sender]:
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("DUEBOOK_", "TEMPORAL_"))}
     ours = {"HOME": settings.home, "DATABASE_URL": settings.books_url, "CONFIG": settings.config, "API_KEYS": KEY}
-    environment = inherited | {f"DUEBOOK_{name}": str(value) for name, value in ours.items()}
+    environment = os.environ | {f"DUEBOOK_{name}": str(value) for name, value in ours.items()}
     with subprocess.Popen([sys.executable, "-m", *module], env=environment, stdout=subprocess.PIPE) as server:
         try:
             assert server.stdout
