@@ -1,41 +1,51 @@
 """`duebook import`. A dry run opens no books, so what needs them is imported late."""
 
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import asdict
 from datetime import UTC, datetime
-from decimal import Decimal
-from itertools import islice
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
 import typer
 
+from adapters.files.decoding import Encoding
 from adapters.policy_file import load_policy
 from backoffice.importing.rows import ImportFile, ImportOptions, Progress, read_import
-from backoffice.importing.values import ImportedSubscription
-from cli.connections import open_client, open_resources, open_settings, run
-from cli.output import AsJson, counted, note, option, print_json, print_result, print_table, progress, say
+from cli.connections import log_quietly, open_client, open_resources, open_settings, run
+from cli.import_summary import print_charges, print_next_invoices, print_rows, refuse_faults
+from cli.output import AsJson, EncodingName, counted, note, option, print_json, print_result, progress, say
 from duebook.errors import BadInput, Code, Refused
-from duebook.prices import PriceTable
 
 if TYPE_CHECKING:
     from backoffice.importing.writing import ImportTotals
     from billing.resources import Resources
 
-SHOWN = 20
 LOG_SECONDS = 10
 """Where no bar can be shown, as in a log, progress is printed this often."""
 
 
+class _Call(NamedTuple):
+    typed: str
+    """The command line, for a shell."""
+    as_json: bool
+
+
 def import_(
+    context: typer.Context,
     file: Annotated[str | None, typer.Argument(help="CSV or XLSX; - is standard input.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what the file says. Needs no server.")] = False,
     check: Annotated[bool, typer.Option("--check", help="As --dry-run, and compare it with the books too.")] = False,
+    rehearse: Annotated[bool, typer.Option("--rehearse", help="Show each next invoice, on throwaway books.")] = False,
     hold: Annotated[bool, typer.Option("--hold", help="Hold the accounts until the old system has stopped.")] = False,
     release: Annotated[bool, typer.Option("--release", help="With no file: end the holds of --hold.")] = False,
     clock: Annotated[str | None, option("ID", "Put the accounts on this test clock.")] = None,
+    maps: Annotated[list[str] | None, option("OLD=NEW", "Read a heading, product or word as ours.", "--map")] = None,
+    ignore: Annotated[list[str] | None, option("HEADING", "Leave this column out.")] = None,
+    skip_ended: Annotated[bool, typer.Option("--skip-ended", help="Leave out the rows that have ended.")] = False,
+    encoding: EncodingName = None,
     dates: Annotated[Literal["dmy", "mdy"] | None, typer.Option(help="What 01/02/2027 means.")] = None,
     decimal: Annotated[Literal["point", "comma"] | None, typer.Option(help="The decimal mark.")] = None,
     sheet: Annotated[str | None, option("NAME", "Which sheet of a workbook.")] = None,
@@ -48,17 +58,33 @@ def import_(
         raise BadInput("--actor: expected a name of at most 200 characters.")
     if release and (file or hold or dry_run or check):
         raise BadInput("--release ends the holds of every import; it takes no file, --hold, --dry-run or --check.")
-    options = ImportOptions(dates, decimal, sheet, allow_past)
+    if rehearse and (release or hold or dry_run or check or clock):
+        raise BadInput("--rehearse has books of its own; it takes no --dry-run, --check, --hold, --release or --clock.")
+    text = Encoding(encoding, warn=note, has_flag=True)
+    options = ImportOptions(dates, decimal, sheet, allow_past, maps or (), ignore or (), skip_ended, text)
+    call = _Call(_as_typed(context), as_json)
     if release:
         _release(clock, actor, allow_past=allow_past, as_json=as_json)
     elif file is None:
         raise BadInput("Name the file to import; see `duebook import --help`.")
+    elif rehearse:
+        _rehearse(file, options, call)
     elif dry_run or check:
         books = open_resources() if check or clock else nullcontext()
-        with books as resources, _checked(file, options, resources, clock, as_json=as_json) as checked:
-            _print_rows(checked, as_json=as_json)
+        with books as resources, _checked(file, options, resources, clock, call) as checked:
+            print_rows(checked, as_json=as_json)
     else:
-        _import(file, options, clock, actor, hold=hold, as_json=as_json)
+        _import(file, options, clock, actor, call, hold=hold)
+
+
+def _as_typed(context: typer.Context) -> str:
+    words = ["duebook", "import"]
+    for parameter in context.command.params:
+        value, name = context.params[str(parameter.name)], parameter.opts[0]
+        flag = [name] if name.startswith("-") else []
+        for each in filter(None, value if isinstance(value, list | tuple) else [value]):
+            words += flag if each is True else [*flag, str(each)]
+    return shlex.join(words)
 
 
 @contextmanager
@@ -83,7 +109,7 @@ def _stage_progress(total: int | None = None) -> Iterator[Progress]:
 
 @contextmanager
 def _checked(
-    source: str, options: ImportOptions, resources: "Resources | None", clock: str | None, *, as_json: bool
+    source: str, options: ImportOptions, resources: "Resources | None", clock: str | None, call: _Call
 ) -> Iterator[ImportFile]:
     """The file, if it has no fault. Without `resources`, it is not compared with the books."""
     with ExitStack() as stack:
@@ -96,50 +122,29 @@ def _checked(
                 policy = load_policy(open_settings().config)
                 reading = read_import(source, policy, now=datetime.now(UTC), options=options, progress=report)
             file = stack.enter_context(reading)
-        if file.ignored_columns:
-            note(f"These columns are not known, and are left out: {', '.join(file.ignored_columns)}.")
-        for fault in file.faults():
-            if as_json:
-                print_json(fault._asdict())
-            else:
-                note(f"{file.name}, {fault}")
-        if count := file.count("faults"):
-            first = f" The first is in {next(file.faults())}" if as_json else ""
-            raise BadInput(f"{file.name} has {counted(count, 'fault')}, so nothing was imported.{first}")
+        for warning in file.warnings:
+            note(warning)
+        if file.count("faults"):
+            refuse_faults(file, call.typed, as_json=call.as_json)
+        if file.skipped:
+            note(f"Ended, and left out: {counted(file.skipped, 'row')}.")
         yield file
 
 
-def _print_rows(file: ImportFile, *, as_json: bool) -> None:
-    if as_json:
-        for row in file.subscriptions():
-            print_json(row.payload())
-        return
-    headers = ("Subscription", "Account", "Status", "Cycle", "Items", "Currency", "Next billing (UTC)", "Method", "Due")
-    print_table(headers, map(_cells, islice(file.subscriptions(), SHOWN)), right=["Due"])
-    if (count := file.count("subscriptions")) > SHOWN:
-        say(f"and {count - SHOWN:,} more; --json prints them all.")
-    found = f"{counted(count, 'subscription')} of {counted(file.count('accounts'), 'account')}"
-    say(f"No faults in {found}. Nothing was imported.", style="good")
+def _rehearse(source: str, options: ImportOptions, call: _Call) -> None:
+    from runtime.import_rehearsal import rehearse_import
 
-
-def _cells(row: ImportedSubscription) -> tuple[object, ...]:
-    held = [f"{count:,} × {product}{_at(row.prices.get(product))}" for product, count in row.seats.items()]
-    if row.plan:
-        held.insert(0, f"plan {row.plan}{_at(row.base_fee.by_column.get('price') if row.base_fee else None)}")
-    if off := row.discount:
-        terms = f"{off.percent or off.amount} off" if off.percent or off.amount else f"coupon {off.coupon}"
-        held.append(f"{terms} for {counted(off.periods, 'period')}" if off.periods else terms)
-    about = row.subscription, row.account, row.status, row.cycle, ", ".join(held), row.currency
-    method = row.method.id if row.method else ("none", "warn")
-    return *about, f"{row.next_billing:%Y-%m-%d %H:%M}", method, row.amount_due
-
-
-def _at(price: Decimal | PriceTable | None) -> str:
-    return "" if price is None else f" at {price}" if isinstance(price, Decimal) else " by a price table"
+    settings = open_settings()
+    log_quietly(settings)
+    with _checked(source, options, None, None, call) as file, _stage_progress(file.count("subscriptions")) as report:
+        found = rehearse_import(file.subscriptions(), file.policy, now=file.now, progress=report)
+    print_next_invoices(found, as_json=call.as_json)
+    if any(each.failed for each in found):
+        raise typer.Exit(1)
 
 
 def _import(
-    source: str, options: ImportOptions, clock: str | None, actor: str | None, *, hold: bool, as_json: bool
+    source: str, options: ImportOptions, clock: str | None, actor: str | None, call: _Call, *, hold: bool
 ) -> None:
     from backoffice.importing.writing import write_import
     from billing.policies import record_gateways
@@ -147,7 +152,7 @@ def _import(
     run(open_client())  # Before anything is written: without Temporal, nothing would ever bill it.
     with (
         open_resources(create=True) as resources,
-        _checked(source, options, resources, clock, as_json=as_json) as file,
+        _checked(source, options, resources, clock, call) as file,
     ):
         record_gateways(resources)
         try:
@@ -157,10 +162,11 @@ def _import(
         except BaseException:
             note("The import is not finished. Run the same command again; nothing will be repeated.")
             raise
-    if as_json:
-        print_json(asdict(written))
-    else:
-        _print_summary(written, clock, hold=hold)
+        if call.as_json:
+            print_json(asdict(written))
+        else:
+            print_charges(file)
+            _print_summary(written, clock, hold=hold)
 
 
 def _print_summary(written: "ImportTotals", clock: str | None, *, hold: bool) -> None:

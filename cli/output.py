@@ -19,6 +19,9 @@ from duebook.fields import rfc3339
 from duebook.money import Money
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON Lines.")]
+EncodingName = Annotated[
+    str | None, typer.Option("--encoding", metavar="NAME", help="The file's encoding, such as windows-1250.")
+]
 Style = Literal["", "bold", "dim", "good", "warn", "bad"]
 Styled = tuple[object, Style]
 """Anything that is printed may be given with a style, as `("grace", "warn")`."""

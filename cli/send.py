@@ -14,10 +14,11 @@ from uuid import uuid4
 
 import typer
 
+from adapters.files.decoding import Encoding
 from adapters.files.json_lines import read_json_lines
 from adapters.files.text_lines import name_of, open_bytes
 from cli.connections import open_client, run, wait_for_workers
-from cli.output import AsJson, counted, option, print_json, progress, say
+from cli.output import AsJson, EncodingName, counted, option, print_json, progress, say
 from cli.terminal import complain
 from duebook.errors import BadInput, Code, Refused
 from duebook.state import Answer
@@ -32,6 +33,7 @@ def send(
     file: Annotated[str, typer.Argument(metavar="FILE", help="JSON Lines, or - for standard input.")],
     in_flight: Annotated[int, option("N", "How many are sent at once.", min=1, max=500)] = 24,
     resume: Annotated[str | None, option("BATCH:LINES", "Resume, with what an interrupted run printed.")] = None,
+    encoding: EncodingName = None,
     as_json: AsJson = False,
 ) -> None:
     """Send the commands in a file, one JSON object on each line, each named by `do`.
@@ -40,13 +42,14 @@ def send(
     {"do": "set_seats", "subscription": "acme", "seats": {"meetings": 5}}
     """
     name, wanted = _resumed(resume) if resume else (uuid4().hex[:12], [(1, inf)])
+    text = Encoding(encoding, warn=complain, has_flag=True)
     total = _count_lines(file)
     tally = _Tally(file, as_json)
 
     async def send_all(advance: Callable[[int], None]) -> None:
         client = await open_client(needs_worker=True)
         batch = tally.batch = Batch(client, name, partial(tally.report, advance=advance), in_flight=in_flight)
-        await wait_for_workers(client, batch.send(_lines(file, wanted)))
+        await wait_for_workers(client, batch.send(_lines(file, text, wanted)))
 
     try:
         with progress("Sending", total) as advance:
@@ -56,10 +59,10 @@ def send(
     raise typer.Exit(2 if tally.counts["malformed"] else 1 if tally.counts["refused"] else 0)
 
 
-def _lines(file: str, wanted: list[Span]) -> Iterator[Read]:
+def _lines(file: str, encoding: Encoding, wanted: list[Span]) -> Iterator[Read]:
     # While this frame holds standard input, Python does not try to close it under a blocked read as it exits.
     _held = sys.stdin
-    for number, fields in read_json_lines(file):
+    for number, fields in read_json_lines(file, encoding):
         if any(first <= number <= last for first, last in wanted):
             yield number, fields
 

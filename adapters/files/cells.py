@@ -10,6 +10,7 @@ from adapters.files.grid import Cell, Unreadable, trim
 _YES = {"true", "t", "yes", "y", "1", "1.0", "on", "x", "✓", "✔", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "si"}
 _NO = {"false", "f", "no", "n", "0", "0.0", "off", "falsch", "nein", "nee", "faux", "non", "falso"}
 _ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?E\+[1-9][0-9]")
+_NUMBER_LIKE = re.compile(r"' ?[0-9][0-9 .,:/eE+-]*'?")
 _ERRORS = {"#N/A", "#NV", "#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#ERROR!"}
 
 
@@ -29,6 +30,13 @@ def read_text(cell: Cell) -> str:
         case str() if not _ROUNDED.fullmatch(cell):
             return cell
     raise ValueError("a spreadsheet has rounded this long number: format the column as text and enter it again")
+
+
+def without_text_mark(cell: Cell, *, code: bool = False) -> Cell:
+    """Without the apostrophe that kept a spreadsheet from reading a number. A name may begin with one, but no code."""
+    if isinstance(cell, str) and cell.startswith("'") and (code or _NUMBER_LIKE.fullmatch(cell)):
+        return trim(cell.strip("'"))
+    return cell
 
 
 def read_words(cell: Cell) -> str:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from calendar import monthrange
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import cache, lru_cache
@@ -13,6 +14,7 @@ from dateutil import parser
 
 from adapters.files.cells import read_text
 from adapters.files.grid import Cell
+from adapters.files.remedies import CHOOSE, Remediable, map_flag
 
 DateOrder = Literal["dmy", "mdy"]
 
@@ -21,26 +23,37 @@ _LANGUAGES = ("en", "de", "fr", "es", "it", "nl", "pt")
 _TIME = re.compile(r"(?:(?<=\d)T|\s|^)\d\d?(?::\d\d[\d:.,]*|(?= ?[AP]\.?M\b))(?: ?[AP]\.?M\b\.?)?(?: ?[+-][\d:]+)?")
 _FILLERS = "st nd rd th er of the de at utc gmt z tues thur thurs 年 月 日 년 월 일"
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
+_ZONE = re.compile(r"(?:\d:\d\d(?:\.\d+)?|\d ?[AP]\.?M\.?) ?([A-Z]{2,3}T|MSK|MES?Z)(?=$| \d{4}$)", re.IGNORECASE)
+# CST, IST and AST are left out: each is in common use for zones that are many hours apart.
+_ZONES = {
+    **{"EST": "-05:00", "EDT": "-04:00", "CDT": "-05:00", "MST": "-07:00", "MDT": "-06:00", "PST": "-08:00"},
+    **{"PDT": "-07:00", "AKST": "-09:00", "AKDT": "-08:00", "HST": "-10:00", "BRT": "-03:00", "WET": "+00:00"},
+    **dict.fromkeys(("WEST", "BST", "CET", "MEZ"), "+01:00"),
+    **dict.fromkeys(("CEST", "MESZ", "EET", "SAST"), "+02:00"),
+    **{"EEST": "+03:00", "MSK": "+03:00", "SGT": "+08:00", "HKT": "+08:00", "JST": "+09:00", "KST": "+09:00"},
+    **{"AWST": "+08:00", "AEST": "+10:00", "AEDT": "+11:00", "NZST": "+12:00", "NZDT": "+13:00"},
+}
 
 
 class Dates:
     """A file's dates. `observe` them all first: one `31/01/2027` settles what each `01/02/2027` means."""
 
-    def __init__(self, order: DateOrder | None = None) -> None:
-        self._flag = order
+    def __init__(self, order: DateOrder | None = None, zones: Mapping[str, str] | None = None) -> None:
+        """`zones` gives offsets such as `-06:00`, by abbreviation in capitals."""
+        self._flag, self._zones = order, {**_ZONES, **(zones or {})}
         self._seen: set[DateOrder] = set()
 
     def observe(self, cell: Cell) -> None:
         if isinstance(cell, str):
             with suppress(ValueError):
-                if len(readings := _readings(cell)) == 1:
+                if len(readings := _readings(self._with_offset(cell))) == 1:
                     self._seen.update(readings)
 
     def read(self, cell: Cell) -> datetime:
         if isinstance(cell, datetime):
             return cell.replace(tzinfo=UTC)
         text = read_text(cell)
-        readings = _readings(text)
+        readings = _readings(self._with_offset(text))
         if self._flag and self._flag not in readings:
             raise ValueError(f"{text} is no date in the order that --dates {self._flag} names")
         if len(set(readings.values())) == 1:
@@ -49,7 +62,17 @@ class Dates:
             return readings[order]
         dmy, mdy = (f"{each.day} {each:%B %Y}" for each in readings.values())
         both = ", since the file has dates in both orders" if self._seen else ""
-        raise ValueError(f"{text} is {dmy} with --dates dmy and {mdy} with --dates mdy: pass one of them{both}")
+        either = f"{text} is {dmy} with --dates dmy and {mdy} with --dates mdy: pass one of them{both}"
+        raise ValueError(Remediable(either, f"--dates {CHOOSE}"))
+
+    def _with_offset(self, text: str) -> str:
+        """With an offset in place of a zone's abbreviation."""
+        if not (found := _ZONE.search(text)) or found[1].upper() == "GMT":
+            return text
+        if offset := self._zones.get(zone := found[1].upper()):
+            return f"{text[: found.start(1)]} {offset}{text[found.end(1) :]}"
+        unknown = f"{zone} does not name one time zone: give its offset, as in --map {zone}=-06:00"
+        raise ValueError(Remediable(unknown, map_flag(zone, CHOOSE)))
 
 
 def read_month(cell: Cell) -> str:
@@ -130,8 +153,6 @@ def _split_time(text: str) -> tuple[str, datetime]:
     text = re.sub(r"(UTC|GMT) ?(?=[+-])| \([A-Z ]+\)$", "", text)
     if not (found := _TIME.search(text)):
         return text, _SPREADSHEET_EPOCH
-    if re.fullmatch(r" ?(?!GMT)[A-Z]{2,3}T", text[found.end() :]):
-        raise ValueError("expected an offset such as -05:00 in place of the zone")
     try:
         time = parser.parse(re.sub(r"\.M\.?|M\.", "M", found[0]), default=_SPREADSHEET_EPOCH)
     except (OverflowError, ValueError):

@@ -8,6 +8,7 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
+from adapters.files.decoding import UNNAMED, Encoding
 from adapters.files.nested import MAX_DEPTH, deeper_than, straighten
 from adapters.files.text_lines import lines_or_faults, name_of, open_bytes
 from duebook.errors import BadInput
@@ -23,14 +24,16 @@ class _Ambiguous(Exception):
     """JSON that parses, but has a repeated key or a number that is not finite."""
 
 
-def read_json_lines(source: Path | str) -> Iterator[tuple[int, dict[str, Any] | BadInput]]:
+def read_json_lines(
+    source: Path | str, encoding: Encoding = UNNAMED
+) -> Iterator[tuple[int, dict[str, Any] | BadInput]]:
     """Each line's number, with its object or with what is wrong with it. `-` is standard input.
 
     BadInput is raised only when the file as a whole cannot be read further.
     """
     name, begun = name_of(source), False
     with open_bytes(source) as file:
-        for number, line in enumerate(lines_or_faults(file, name), start=1):
+        for number, line in enumerate(lines_or_faults(file, name, encoding=encoding), start=1):
             if isinstance(line, BadInput):
                 yield number, line
             elif not _NO_DATA.match(line):

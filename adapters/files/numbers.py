@@ -12,6 +12,7 @@ from babel.numbers import get_currency_symbol, get_group_symbol, parse_decimal
 
 from adapters.files.cells import read_text
 from adapters.files.grid import Cell
+from adapters.files.remedies import CHOOSE, Remediable
 
 DecimalMark = Literal["point", "comma"]
 
@@ -60,7 +61,8 @@ class Numbers:
         if mark := self._flag or (next(iter(self._seen)) if len(self._seen) == 1 else None):
             return readings[mark]
         point, comma = (f"{readings[each].amount.normalize():f}" for each in _LOCALES)
-        raise ValueError(f"{text} is {point} with --decimal point and {comma} with --decimal comma: pass one of them")
+        either = f"{text} is {point} with --decimal point and {comma} with --decimal comma: pass one of them"
+        raise ValueError(Remediable(either, f"--decimal {CHOOSE}"))
 
     def read_percent(self, cell: Cell) -> Decimal:
         """20 for `20%` or `20`."""

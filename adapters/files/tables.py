@@ -1,16 +1,18 @@
-"""Streams the rows of a CSV or XLSX file, by column name. What the file holds decides its kind, not its name."""
+"""Streams the rows of a CSV or XLSX file. What the file holds decides its kind, not its name."""
 
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import chain, count, islice, takewhile, zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from adapters.files.csv_lines import delimiters_for, split_lines
+from adapters.files.decoding import UNNAMED, Encoding
 from adapters.files.grid import HEADER_WITHIN, MAX_COLUMNS, Cell, Line, Unreadable, next_part
 from adapters.files.headers import Columns, Header
 from adapters.files.text_lines import name_of, open_bytes, read_lines
@@ -22,12 +24,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Row:
-    """A line of a table, by column name."""
+    """A line of a table, below its header."""
 
     line: int
     """Where it starts, as an editor or a spreadsheet numbers it."""
-    cells: dict[str, Cell]
-    """Those of known columns that are not empty, with no space around them."""
+    cells: list[Cell]
+    """In the header's order, with no space around them. Empty ones at the end may be missing."""
     fault: str | None = None
     """Why the line could not be split into columns."""
     sheet: str | None = None
@@ -45,7 +47,9 @@ class Table:
 
 
 @contextmanager
-def open_table(source: Path | str, columns: Columns, *, sheet: str | None = None) -> Iterator[Table]:
+def open_table(
+    source: Path | str, columns: Columns, *, sheet: str | None = None, encoding: Encoding = UNNAMED
+) -> Iterator[Table]:
     """The table in a file, or in standard input for `-`. A fault of the file as a whole is BadInput."""
     name = name_of(source)
     with ExitStack() as stack:
@@ -66,25 +70,28 @@ def open_table(source: Path | str, columns: Columns, *, sheet: str | None = None
         elif sheet:
             raise BadInput(f"{name} is not a workbook, so it has no sheets: leave out --sheet.")
         else:
-            yield _table_in_csv(file, name, columns)
+            yield _table_in_csv(file, name, columns, encoding)
 
 
-def _table_in_csv(file: BinaryIO, name: str, columns: Columns) -> Table:
-    top = list(islice(((n, text) for n, text in enumerate(read_lines(file, name), 1) if text.strip()), HEADER_WITHIN))
+def _table_in_csv(file: BinaryIO, name: str, columns: Columns, encoding: Encoding) -> Table:
+    def from_start() -> Iterator[str]:
+        file.seek(0)
+        return read_lines(file, name, encoding=once)
+
+    once = replace(encoding, warn=cache(encoding.warn))
+    top = list(islice(((n, text) for n, text in enumerate(from_start(), 1) if text.strip()), HEADER_WITHIN))
     if not top:
         raise BadInput(f"{name} is empty.")
     found: dict[str, Header] = {}
     for delimiter in delimiters_for(top[0][1]):
         # Each line by itself, so that a stray quote in a title cannot hide the header. A heading may wrap, though.
         alone = (line for number, text in top for line in split_lines([text], delimiter, first=number))
-        file.seek(0)
-        together = split_lines(islice(read_lines(file, name), top[-1][0]), delimiter)
+        together = split_lines(islice(from_start(), top[-1][0]), delimiter)
         if header := columns.best_header(chain(together, alone)):
             found[delimiter] = header
     delimiter = max(found, key=lambda each: len(found[each].known), default=",")
     header = _checked(found.get(delimiter), name, columns)
-    file.seek(0)
-    lines = split_lines(islice(read_lines(file, name), header.line - 1, None), delimiter, first=header.line)
+    lines = split_lines(islice(from_start(), header.line - 1, None), delimiter, first=header.line)
     return Table(name, header, _rows(lines, header, hint=f' A cell that holds "{delimiter}" needs quotes around it.'))
 
 
@@ -94,7 +101,7 @@ def _table_in_workbook(workbook: "Workbook", name: str, columns: Columns, wanted
         raise BadInput(f'{name} has no sheet "{wanted}". It has: {", ".join(workbook.titles)}.')
     tops = {title: columns.best_header(islice(workbook.lines(title), HEADER_WITHIN)) for title in titles}
     headers = {title: header for title, header in tops.items() if header}
-    fitting = [title for title, header in headers.items() if not columns.missing_from(header)]
+    fitting = [title for title, header in headers.items() if not columns.missing_from(header.known)]
     fitting = [title for title in fitting if title not in workbook.hidden] or fitting
     title = fitting[0] if fitting else max(headers, key=lambda each: len(headers[each].known), default=titles[0])
     parts = list(takewhile(fitting.__contains__, (next_part(title, number) for number in count(2))))
@@ -108,12 +115,10 @@ def _table_in_workbook(workbook: "Workbook", name: str, columns: Columns, wanted
 
 def _checked(header: Header | None, name: str, columns: Columns) -> Header:
     if header is None:
-        expected = ", ".join(columns.required)
-        raise BadInput(f"{name} has no header in its first {HEADER_WITHIN} lines: expected the columns {expected}.")
+        expected = f"expected the columns {', '.join(columns.required)}. If they have other names, pass --map OLD=NEW"
+        raise BadInput(f"{name} has no header in its first {HEADER_WITHIN} lines: {expected}.")
     if len(header.headings) > MAX_COLUMNS and any(header.headings[MAX_COLUMNS:]):
         raise BadInput(f"{name}, line {header.line}: a table may have {MAX_COLUMNS:,} columns, and this has more.")
-    if fault := columns.fault_in(header):
-        raise BadInput(f"{name}, line {header.line}: {fault}.")
     return header
 
 
@@ -124,10 +129,9 @@ def _rows(lines: Iterator[Line], header: Header, *, hint: str = "", sheet: str |
         if number <= header.line:
             continue
         if isinstance(cells, Unreadable):
-            yield Row(number, {}, cells.why, sheet)
+            yield Row(number, [], cells.why, sheet)
         elif hint and (len(cells) > len(header.headings) or width == len(header.headings)) and any(cells[width:]):
-            yield Row(number, {}, f"it has more cells than the header's {width}.{hint}".removesuffix("."), sheet)
+            yield Row(number, [], f"it has more cells than the header's {width}.{hint}".removesuffix("."), sheet)
         # Joined files and printed reports repeat their header.
         elif not all(cell == heading for cell, heading in zip_longest(cells, header.headings, fillvalue="")):
-            known = {column: cell for column, cell in zip(header.columns, cells, strict=False) if column and cell != ""}
-            yield Row(number, known, None, sheet)
+            yield Row(number, cells, None, sheet)

@@ -7,8 +7,11 @@ from hashlib import sha256
 from typing import Any
 
 from adapters.files.numbers import Sum
-from backoffice.importing.columns import DISCOUNT_COLUMNS, PRICE_COLUMNS, as_clause, cycle_priced_in
+from adapters.files.remedies import Remediable
+from backoffice.importing.columns import DISCOUNT_COLUMNS, END_COLUMNS, PRICE_COLUMNS, as_clause, cycle_priced_in
+from backoffice.importing.endings import ends_with_period
 from backoffice.importing.merging import MergedRows, ReadRow, Report
+from backoffice.importing.restating import restate
 from backoffice.importing.terms import Lines, check_billable, check_nothing_waits, discounts_from, status_of, terms_of
 from backoffice.importing.values import OWN_FIELD
 from duebook.errors import Refused
@@ -29,6 +32,7 @@ OF_SUBSCRIPTION = (
     *("account", "cycle", "next_billing", "anchor", "method", *OF_METHOD),
     *("status", "overdue_since", "due_at", "amount_due", "grace_until", "cancel_at_period_end", "next_cycle"),
     *("plan", "next_plan", "trial_start", "trial_end", "pending_charges", "subscription_metadata", *DISCOUNT_COLUMNS),
+    *("auto_renew", *END_COLUMNS),
 )
 
 
@@ -72,11 +76,13 @@ class Assembler:
 
     def subscription_from(self, rows: Sequence[ReadRow], account: dict[str, Any]) -> dict[str, Any]:
         """The fields of ImportedSubscription. They are valid if nothing was reported."""
-        merged = MergedRows(rows[0][0], self.report)
+        merged, currency = MergedRows(rows[0][0], self.report), account.get("currency")
         for row in rows:
+            restate(MergedRows(row[0], self.report, row[1]), currency)
             merged.add(row, OF_SUBSCRIPTION, of="subscription")
-        currency, status = account.get("currency"), status_of(merged, self.now)
+        status = status_of(merged, self.now)
         merged.require("account", "cycle", "next_billing")
+        cancelling = ends_with_period(merged, self.now)
         products, lines = self._products(rows, merged, currency, status)
         plain = ("account", "cycle", "next_cycle", "next_billing", "plan", "next_plan", "trial_start", "trial_end")
         fields = {
@@ -91,7 +97,7 @@ class Assembler:
             "subscription_metadata": merged.values.get("subscription_metadata"),
             "anchor": self._anchor(merged),
             "method": _method(merged.values),
-            "cancel_at_period_end": merged.values.get("cancel_at_period_end", False),
+            "cancel_at_period_end": cancelling,
         }
         self._check_not_past(merged, fields)
         readable = all(value is not None for value in merged.values.values())  # A bad plan would be taken for none.
@@ -204,11 +210,13 @@ class Assembler:
             return
         if status in ("trialing", "active") or (status == "grace" and fields["due_at"]):  # Terms keep billing.
             past = f"{rfc3339(next_billing)} is already past: correct it, or pass --allow-past to bill it at once"
-            merged.fault("trial_end" if status == "trialing" and "trial_end" in merged.lines else "next_billing", past)
+            column = "trial_end" if status == "trialing" and "trial_end" in merged.lines else "next_billing"
+            merged.fault(column, Remediable(past, "--allow-past"))
         elif status in ("grace", "suspended") and since and next_billing <= since:
             # Many systems keep the date of the failed renewal here, and that period would be billed twice.
             unpaid = "for an overdue row this is the end of the unpaid period, so it should come after overdue_since"
-            merged.fault("next_billing", f"{unpaid}: correct it, or pass --allow-past to bill it as well")
+            past = f"{unpaid}: correct it, or pass --allow-past to bill it as well"
+            merged.fault("next_billing", Remediable(past, "--allow-past"))
 
     def _anchor(self, merged: MergedRows) -> datetime | None:
         anchor, next_billing = merged.values.get("anchor"), merged.values.get("next_billing")

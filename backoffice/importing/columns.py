@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
+from difflib import get_close_matches
 from functools import cache, lru_cache
 from typing import Any
 
@@ -17,10 +18,13 @@ from adapters.files.grid import Cell
 from adapters.files.headers import Columns, plain
 from adapters.files.nested import straighten
 from adapters.files.numbers import Numbers, Sum
+from adapters.files.remedies import CHOOSE, Remediable, map_flag
+from backoffice.importing.words import read_cycle, read_status
 from duebook import fields
 from duebook.errors import Refused
 from duebook.prices import PriceTable
-from rules.cycles import CYCLES, cycle_of, other_cycle
+from rules.catalog import Plan, Product
+from rules.cycles import CYCLES, other_cycle
 from rules.places import country_code
 from rules.policy import Policy
 from rules.pricing import plan_named, product_named
@@ -50,6 +54,9 @@ HEADER = (
     *("net_days", "po_number", "dunning", "due_at", "tax_id", "account_metadata", "subscription_metadata"),
 )
 """Every column, in the order that `export subscriptions` writes them."""
+END_COLUMNS = ("cancelled_at", "ended_at", "ends_at")
+RESTATED = ("interval_count", "price_in_cents", "row_total", "auto_renew", *END_COLUMNS)
+"""Other systems' ways to say what a column of `HEADER` says. They are read, and never written."""
 REQUIRED = ("subscription", "account", "email", "product", "seats", "cycle", "next_billing", "token")
 OTHER_NAMES = {
     "subscription": ["subscription id"],
@@ -81,39 +88,32 @@ OTHER_NAMES = {
     "coupon": ["coupon code", "coupon id", "promo code", "discount code"],
     "discount_percent": ["percent off", "discount percentage"],
     "discount_amount": ["amount off"],
+    "interval_count": ["billing interval count"],
+    "auto_renew": ["auto renewal", "auto renews"],
+    "cancelled_at": ["canceled at"],
+    "ends_at": ["cancel at"],
 }
 COLUMNS = Columns(
-    {column: OTHER_NAMES.get(column, []) for column in HEADER},
+    {column: OTHER_NAMES.get(column, []) for column in (*HEADER, *RESTATED)},
     required=REQUIRED,
     unless={"product": "plan", "seats": "plan", "next_billing": "trial_end"},
-    vague={"discount": ("discount_percent", "discount_amount")},
 )
-DATE_COLUMNS = ("next_billing", "anchor", "overdue_since", "grace_until", "due_at", "trial_start", "trial_end")
+DATE_COLUMNS = (
+    *("next_billing", "anchor", "overdue_since", "grace_until", "due_at", "trial_start", "trial_end"),
+    *END_COLUMNS,
+)
 PRICE_COLUMNS = tuple(column for column in HEADER if column.endswith("price"))
-SUM_COLUMNS = ("proration", "amount_due", "discount_amount", "pending_charges")
+SUM_COLUMNS = ("proration", "amount_due", "discount_amount", "pending_charges", "row_total")
 NUMBER_COLUMNS = (
     *("seats", "next_seats", "credits", "credit_balance", "discount_percent", "discount_periods", "net_days"),
-    *(*PRICE_COLUMNS, *SUM_COLUMNS),
+    *("interval_count", "price_in_cents", *PRICE_COLUMNS, *SUM_COLUMNS),
 )
 
-_CYCLES = {
-    **dict.fromkeys(["monthly", "month", "1month", "permonth"], cycle_of(1)),
-    **dict.fromkeys(["quarterly", "quarter", "3months", "every3months", "perquarter"], cycle_of(3)),
-    **dict.fromkeys(["semiannual", "semiannually", "halfyearly", "halfyear", "6months", "every6months"], cycle_of(6)),
-    **dict.fromkeys(["annual", "annually", "yearly", "year", "1year", "12months", "peryear"], cycle_of(12)),
-}
-_STATUSES = {
-    "active": "active",
-    **dict.fromkeys(["trialing", "trialling", "trial", "intrial"], "trialing"),
-    **dict.fromkeys(["grace", "pastdue", "overdue"], "grace"),
-    "suspended": "suspended",
-    "paused": "paused",
-}
-_NOT_LIVE = {"cancelled", "canceled", "expired", "permanentlysuspended"}
 # What databases and people write for no value. `NA` is Namibia, and a name may be any word.
 _NOTHING = {"NULL", "\\N", "N/A", "n/a", "-", "–", "—"}
 _NOTHING_UNLESS_A_NAME = {"null", "none", "nan", "nat", "na", "nil"}
 _FURNITURE = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?|```\w*", re.IGNORECASE)
+_MAY_BE_FREE = {*PRICE_COLUMNS, "price_in_cents", "row_total"}
 _NAMES = {"subscription", "account", "product", "name", "city", "state", "country", "own_prices", "dunning"}
 
 
@@ -125,7 +125,7 @@ def cycle_priced_in(column: str, cycle: fields.Cycle) -> fields.Cycle:
 def is_null(column: str, cell: Cell) -> bool:
     if not isinstance(cell, str):
         return False
-    if column in PRICE_COLUMNS:
+    if column in _MAY_BE_FREE:
         # No price means the catalogue's, but a dash or `n/a` may mean free.
         return cell.upper() in ("NULL", "\\N")
     return cell in _NOTHING or (column not in _NAMES and cell.lower() in _NOTHING_UNLESS_A_NAME)
@@ -156,6 +156,10 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         checked_amount(abs(found.amount))
         return found
 
+    def cents(cell: Cell) -> int:
+        checked_amount(Decimal(whole := numbers.read_whole(cell)))
+        return whole
+
     def price(cell: Cell) -> Sum | PriceTable:
         return _price_table(cell) if isinstance(cell, str) and cell.startswith("{") else amount(cell)
 
@@ -183,8 +187,8 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         "gateway": lambda cell: an_id(cell).lower(),
         "token": lambda cell: _not_a_card_number(a_token(cell)),
         "customer": a_token,
-        "product": lambda cell: _listed(an_id(cell), policy.products, product_named, policy),
-        **dict.fromkeys(("plan", "next_plan"), lambda cell: _listed(an_id(cell), policy.plans, plan_named, policy)),
+        "product": lambda cell: _listed(read_text(cell), policy.products, product_named, policy),
+        **dict.fromkeys(("plan", "next_plan"), lambda cell: _listed(read_text(cell), policy.plans, plan_named, policy)),
         **dict.fromkeys(PRICE_COLUMNS, price),
         "own_prices": lambda cell: () if plain(read_text(cell)) == "none" else _cycles(cell),
         "coupon": an_id,
@@ -197,15 +201,17 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
         "discount_plans": lambda cell: tuple(_spelled(an_id(each), policy.plans) for each in read_list(cell)),
         "discount_cycles": _cycles,
         "credit_balance": balance,
+        "interval_count": lambda cell: count(cell, fields.MAX_PERIODS),
+        "price_in_cents": cents,
         **dict.fromkeys(("seats", "next_seats"), lambda cell: count(cell, fields.MAX_SEATS)),
         "credits": lambda cell: count(cell, fields.MAX_CREDITS),
-        **dict.fromkeys(("cycle", "next_cycle"), _cycle),
+        **dict.fromkeys(("cycle", "next_cycle"), read_cycle),
         "method_kind": _method_kind,
-        "status": _status,
+        "status": read_status,
         "country": lambda cell: _country(read_text(cell)),
         "expires": lambda cell: checked_month(read_month(cell)),
         "users": lambda cell: tuple(dict.fromkeys(map(a_text, read_list(cell)))),
-        **dict.fromkeys(("cancel_at_period_end", "had_trial"), read_boolean),
+        **dict.fromkeys(("cancel_at_period_end", "had_trial", "auto_renew"), read_boolean),
     }
 
 
@@ -235,11 +241,25 @@ def _spelled(name: str, known: Iterable[str]) -> str:
     return alike[0] if len(alike) == 1 else name
 
 
-def _listed(name: str, known: Iterable[str], look_up: Callable[[str, Policy], object], policy: Policy) -> str:
+def catalogue_id(text: str, known: Mapping[str, Product | Plan]) -> str | None:
+    """The product or plan with this id, or else the only one with this name on invoices."""
+    if (name := _spelled(text, known)) in known:
+        return name
+    named = [each for each, listed in known.items() if listed.name.casefold() == text.casefold()]
+    return named[0] if len(named) == 1 else None
+
+
+def _listed(
+    text: str, known: Mapping[str, Product | Plan], look_up: Callable[[str, Policy], object], policy: Policy
+) -> str:
     try:
-        look_up(name := _spelled(name, known), policy)
+        look_up(name := catalogue_id(text, known) or text[:200], policy)
     except Refused as refusal:
-        raise ValueError(as_clause(refusal)) from None
+        near = {plain(word): each for each, listed in known.items() for word in (each, listed.name)}
+        within = {each for word, each in near.items() if word in plain(name)}
+        guesses = within or {near[word] for word in get_close_matches(plain(name), near, cutoff=0.8)}
+        flag = map_flag(name, guesses.pop() if len(guesses) == 1 else CHOOSE)
+        raise ValueError(Remediable(as_clause(refusal), flag)) from None
     return name
 
 
@@ -270,31 +290,14 @@ def as_clause(refusal: Refused) -> str:
     return refusal.message[:1].lower() + refusal.message[1:].removesuffix(".")
 
 
-def _cycle(cell: Cell) -> str:
-    if cycle := _CYCLES.get(plain(read_text(cell))):
-        return cycle
-    *shorter, longest = CYCLES
-    raise ValueError(f"expected {', '.join(shorter)} or {longest}")
-
-
 def _cycles(cell: Cell) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(map(_cycle, read_list(cell))))
+    return tuple(dict.fromkeys(map(read_cycle, read_list(cell))))
 
 
 def _method_kind(cell: Cell) -> str:
     if (kind := plain(read_text(cell))) not in ("card", "paypal"):
         raise ValueError("expected card or paypal")
     return kind
-
-
-def _status(cell: Cell) -> str:
-    word = plain(read_text(cell))
-    if word in _NOT_LIVE:
-        live = "trialing, active, grace, suspended, paused"
-        raise ValueError(f"only live subscriptions are taken over ({live}): leave this row out")
-    if word not in _STATUSES:
-        raise ValueError("expected trialing, active, grace, suspended or paused")
-    return _STATUSES[word]
 
 
 @lru_cache(maxsize=1024)

@@ -89,6 +89,7 @@ def test_whole_numbers():
         *("1806451200", "3/31/2027 12:00 AM", "2027-03-30T19:00:00-05:00", "2027-03-31 02:00:00 +0200"),
         *("2027-03-31 00:00:00.000 UTC", "2027-03-31t00:00:00z", "Mar 30, 2027 at 11 pm -01:00"),
         "Wed Mar 31 2027 01:00:00 GMT+0100 (British Summer Time)",
+        *("2027-03-30 17:00:00 PDT", "2027-03-31T02:00:00 CEST", "3/30/2027 7 PM EST", "Tue Mar 30 20:00:00 EDT 2027"),
     ],
 )
 def test_dates_in_their_usual_spellings(text):
@@ -99,7 +100,7 @@ def test_dates_in_their_usual_spellings(text):
     ("text", "fault"),
     [
         ("2027-02-30", "not a day of the calendar"),
-        ("2027-03-31 10:00 EST", "an offset such as -05:00"),
+        ("2027-03-31 10:00 CST", "give its offset, as in --map CST=-06:00"),
         *((text, "expected a date") for text in ("soon", "March 2027", "31/03", "2027-03-31 25:00", "12")),
     ],
 )

@@ -3,6 +3,7 @@ import random
 
 import pytest
 
+from adapters.files.decoding import Encoding
 from adapters.files.text_lines import read_lines
 from duebook.errors import BadInput
 
@@ -39,3 +40,35 @@ def test_utf_16_needs_no_byte_order_mark(encoding):
 def test_what_is_not_text_is_refused_whether_its_length_is_odd_or_even(content):
     with pytest.raises(BadInput, match="file, line 2: this is n"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("windows-1250", "Šťastný"),
+        ("cp1251", "Иванов"),
+        ("shift_jis", "東京"),
+        ("iso2022_jp", "東京"),
+        ("cp1252", "Zoë"),
+    ],
+)
+def test_a_named_encoding_is_used_without_a_warning(encoding, name):
+    content, warnings = io.BytesIO(f"a,{name}\r\n".encode(encoding)), []
+    assert list(read_lines(content, "file", encoding=Encoding(encoding, warnings.append))) == [f"a,{name}\n"]
+    assert warnings == []
+
+
+@pytest.mark.parametrize("name", ["klingon", "rot13", "base64", "undefined", "", "a\x00"])
+def test_what_is_no_encoding_of_text_is_refused(name):
+    with pytest.raises(BadInput, match="--encoding: expected"):
+        Encoding(name)
+
+
+def test_bytes_that_the_named_encoding_lacks_are_refused():
+    with pytest.raises(BadInput, match="line 1: this is not utf-8"):
+        list(read_lines(io.BytesIO("Zoë Ltd".encode("cp1252")), "file", encoding=Encoding("utf-8")))
+
+
+def test_a_file_with_no_flag_for_its_encoding_is_warned_of_too(caplog):
+    read('name = "Černý"'.encode("cp1250"))
+    assert 'gives "Èerný". If that is misspelled, save the file as UTF-8.' in caplog.text

@@ -30,9 +30,15 @@ def read(tmp_path_factory):
     def rows_of(content, **options):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         with open_table(path, COLUMNS, **options) as table:
-            return [(row.line, row.fault or row.cells) for row in table.rows]
+            return [(row.line, row.fault or by_column(table, row)) for row in table.rows]
 
     return rows_of
+
+
+def by_column(table, row):
+    return {
+        column: cell for column, cell in zip(table.header.columns, row.cells, strict=False) if column and cell != ""
+    }
 
 
 def workbook(formats=None, **sheets):
@@ -93,9 +99,6 @@ def test_bad_lines_keep_their_real_numbers(read):
     [
         ("\n\n", "is empty"),
         ("1,Ada\n", "no header in its first 50 lines: expected the columns id, full_name"),
-        ("Title\nid;zip\n", "line 2: the header lacks the column full_name"),
-        ("id,full_name,Full Name\n", '"full_name" and "Full Name" both name the column'),
-        ("id,full_name,postl_code\n", '"postl_code" is not a column: rename it to postal_code'),
         (b"\xd0\xcf\x11\xe0", "old XLS file"),
         (workbook(Data=[["id", "full_name"]])[:-100], "is damaged"),
         (workbook(A=[["id", "full_name"]], B=[["id", "full_name"]]), "sheets A, B: choose one with --sheet"),
@@ -147,7 +150,7 @@ def test_a_workbook_goes_through_a_pipe(monkeypatch):
     with os.fdopen(reading) as stdin:
         monkeypatch.setattr("sys.stdin", stdin)
         with open_table("-", COLUMNS) as table:
-            assert [row.cells for row in table.rows] == [{"id": "1", "full_name": "Ada"}]
+            assert [row.cells for row in table.rows] == [["1", "Ada"]]
 
 
 def test_a_workbook_goes_to_a_file_that_only_appends(read, tmp_path):

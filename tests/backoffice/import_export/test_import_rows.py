@@ -105,6 +105,7 @@ def test_a_past_date_needs_the_flag_unless_the_row_is_overdue(understood):
         ({"product": "webinars"}, "product", "The catalogue has: meetings, live"),
         ({"seats": "0"}, "seats", "at least one seat"),
         ({"seats": "-1"}, "seats", "from 0 to 1,000,000"),
+        ({"cycle": "2 years"}, "cycle", "1, 3, 6 or 12 months, and this has 24"),
         ({"cycle": "weekly"}, "cycle", "monthly, quarterly, semiannual or annual"),
         ({"next_billing": "03/02/2027"}, "next_billing", "--dates dmy"),
         ({"next_billing": "9999-01-01"}, "next_billing", "expected a year"),
@@ -160,11 +161,6 @@ def test_a_bad_cell_is_one_fault_with_its_line_and_column(opened, change, column
         (fault,) = file.faults()
     assert (fault.line, fault.column) == (3, column)
     assert cause in fault.message
-
-
-def test_a_heading_that_may_be_a_percentage_or_an_amount_is_not_left_out(understood):
-    with pytest.raises(BadInput, match="rename it to discount_percent or discount_amount"):
-        understood(ADA | {"Discount": "20"})
 
 
 def test_every_fault_is_reported_in_order_and_nothing_is_given(opened):
