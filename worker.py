@@ -13,18 +13,19 @@ from typing import Any
 from temporalio.client import Client
 from temporalio.worker import UnsandboxedWorkflowRunner, Worker
 
-from activities import commands, mail, steps, sweep, timeline, usage, waking
+from activities import commands, erasure, mail, steps, sweep, timeline, usage, waking
 from activities.interceptor import BillingInterceptor
 from billing.resources import Resources
 from duebook.addresses import TASK_QUEUE
 from workflows.account import Account, Seller
 from workflows.converter import CONVERTER
+from workflows.erasure import Erasure
 from workflows.record import Record
 from workflows.subscription import Subscription
 from workflows.sweep import Sweep
 from workflows.usage import Usage
 
-WORKFLOWS = (Subscription, Account, Seller, Record, Usage, Sweep)
+WORKFLOWS = (Subscription, Account, Seller, Record, Usage, Sweep, Erasure)
 ACTIVITIES: tuple[Callable[..., Any], ...] = (
     commands.load,
     commands.take_command,
@@ -54,6 +55,9 @@ ACTIVITIES: tuple[Callable[..., Any], ...] = (
     usage.store_usage,
     waking.wake_others,
     sweep.sweep,
+    erasure.begin_erasure,
+    erasure.erase_part,
+    erasure.end_erasure,
 )
 MAIL_THREADS = 2
 TRANSACTIONS = 3

@@ -57,4 +57,5 @@ def account_state(tx: Transaction, account: Account) -> AccountState:
         clock=account.clock,
         held=bool(tx.holds(account)),
         deleted=account.deleted_at is not None,
+        erased=account.erased_at is not None or None,
     )

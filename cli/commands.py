@@ -23,6 +23,7 @@ from duebook.commands import (
     AdjustCredits,
     Command,
     CreditInvoice,
+    EraseAccount,
     RecordPayment,
     RecordSms,
     Refund,
@@ -129,6 +130,10 @@ def _preview(command: Command, as_json: bool) -> None:
     if as_json:
         print_json(seen)
         return
+    if isinstance(command, EraseAccount):
+        say(f"Its personal data would be erased for good. `duebook export account {command.account}` shows it.")
+        say("This is a preview: nothing was changed.", style="dim")
+        return
     print_preview(seen, with_balance=isinstance(command, _MOVES_BALANCE))
 
 
@@ -164,6 +169,8 @@ def _outcome(command: Command, answer: Answer) -> str | None:
             return f"Invoice {answer.invoice} is {'void' if isinstance(command, VoidInvoice) else 'paid'}."
         case ReissueInvoice():
             return f"Invoice {answer.invoice} replaces {command.invoice}."
+        case EraseAccount():
+            return "A worker goes on to delete its closed workflows, and then writes the event erasure.finished."
         case AdjustBalance() if isinstance(state := answer.state, AccountState):
             return f"The balance is {formats.cash(str(state.balance), state.currency)}."
     return f"Invoice {answer.invoice}." if answer.invoice else None

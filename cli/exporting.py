@@ -1,6 +1,7 @@
 """`duebook export`."""
 
 from datetime import UTC, datetime, time, timedelta
+from pathlib import Path
 from typing import Annotated, Literal, get_args
 
 import typer
@@ -8,6 +9,7 @@ import typer
 from adapters.files.dates import read_month
 from adapters.files.spreadsheet import Format, write_spreadsheet
 from backoffice.exporting import balance, balance_entries, invoices, subscriptions, table, tax, transactions, usage
+from backoffice.exporting.account import account_rows, write_json
 from backoffice.exporting.balance import ClosingBalance
 from backoffice.exporting.table import Rows, Span
 from backoffice.finance.journal import export as journal
@@ -21,8 +23,11 @@ from duebook.errors import BadInput
 from models.columns import UnreadableValue
 from rules.calendar import month_of
 
-What = Literal["transactions", "invoices", "tax", "balance", "balance-entries", "subscriptions", "usage", "journal"]
-Kind = Literal["csv", "xlsx", "beancount"]
+What = Literal[
+    "transactions", "invoices", "tax", "balance", "balance-entries", "subscriptions", "usage", "journal", "account"
+]
+Ledger = Literal["csv", "xlsx", "beancount"]
+Kind = Literal["csv", "xlsx", "beancount", "json"]
 _LABELS = {
     **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
     **{"paid": "- paid", "refunded": "+ refunded", "balances_imported": "- balances imported"},
@@ -37,6 +42,7 @@ _LABELS = {
 
 def export(
     what: Annotated[What, typer.Argument()],
+    named: Annotated[str | None, typer.Argument(metavar="[ID]", help="For `export account`, its id.")] = None,
     month: Annotated[str | None, option("2027-03", "One month, in UTC.")] = None,
     first: FirstDay = None,
     last: LastDay = None,
@@ -46,15 +52,25 @@ def export(
     invoice: Annotated[str | None, option("NUMBER", "Only the usage events behind this invoice.")] = None,
     subscription: Annotated[str | None, option("ID", "Only this subscription's usage events.")] = None,
     clock: Annotated[str | None, option("ID", "Only the journal of the accounts on this test clock.")] = None,
+    account: Annotated[str | None, option("ID", "The same as the id after `export account`.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write the books as CSV or XLSX, and the journal also as Beancount. Without --out, CSV goes to standard output."""
+    """Write the books as CSV or XLSX, and the journal also as Beancount. Without --out, CSV goes to standard output.
+
+    `export account ID` writes all that is held about one account, as JSON.
+    """
     span = _span(month, first, last)
     if as_json and (out or kind):
         raise BadInput("--json prints to standard output; leave out --out and --format.")
     _only_for(what, "subscriptions", "--ended is", given=ended)
     _only_for(what, "usage", "--invoice and --subscription are", given=(invoice, subscription) != (None, None))
     _only_for(what, "journal", "--clock and --format beancount are", given=clock is not None or kind == "beancount")
+    _only_for(what, "account", "An id and --format json are", given=(named, account) != (None, None) or kind == "json")
+    if what == "account":
+        if span != Span() or kind not in (None, "json"):
+            raise BadInput("`export account` writes all that is held, as JSON; leave out --format and the dates.")
+        _export_account({named, account}, out, kind, as_json)
+        return
     with (
         open_resources() as resources,
         table.consistent_read(resources) as tx,
@@ -81,7 +97,7 @@ def export(
             if unreadable:
                 say(incomplete(unreadable), style="bad")
         else:
-            with file_at(out, kind, get_args(Kind if what == "journal" else Format)) as (file, chosen):
+            with file_at(out, kind, get_args(Ledger if what == "journal" else Format)) as (file, chosen):
                 if chosen == "beancount":
                     check_names(tx.policy.journal)
                     written = counted(write_beancount(file, entries, unreadable), "transaction")
@@ -96,6 +112,21 @@ def export(
     if wrong := [each.difference.with_code for each in closing if each.difference]:
         note(f"The books do not add up, by {' and '.join(wrong)}; `duebook reconcile` compares them with the gateways.")
         raise typer.Exit(1)
+
+
+def _export_account(given: set[str | None], out: Path | None, kind: Kind | None, as_json: bool) -> None:
+    if len(names := [name for name in given if name is not None]) != 1:
+        raise BadInput("Name one account, as in `duebook export account acme`.")
+    with open_resources() as resources, table.consistent_read(resources) as tx, reporting_unreadable(as_json):
+        rows = account_rows(tx, names[0])
+        if as_json:
+            for name, row in rows:
+                print_json({"table": name, **row})
+            return
+        with file_at(out, kind, ("json",)) as (file, _):
+            count = write_json(file, rows)
+        if is_file(out):
+            note(f"Wrote {counted(count, 'row')} to {out}.")
 
 
 def _only_for(what: What, export: What, flags_are: str, *, given: bool) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from adapters import formats
 from backoffice.explain import sentences
-from backoffice.explain.words import holding
+from backoffice.explain.words import holding, shown
 from cli.output import Style, counted, print_json, say
 from duebook.events import Event
 from models.payments import OFFLINE
@@ -24,6 +24,8 @@ _SENTENCES: dict[str, tuple[str, Style]] = {
     "command.refused": ("Command {command}{who} refused: {message}", "bad"),
     "account.updated": ("Account changed: {fields}", ""),
     "account.deleted": ("Account deleted", "warn"),
+    "account.erased": ("Personal data erased", "warn"),
+    "erasure.finished": ("Erasure finished", ""),
     "contact.set": ("Contact {email} set", ""),
     "contact.removed": ("Contact {email} removed", ""),
     "method.added": ("Method {method} added", ""),
@@ -156,7 +158,7 @@ class _Words(dict[str, str]):
     """An entry's fields as people read them."""
 
     def __init__(self, entry: Entry) -> None:
-        self.entry = entry
+        self.entry = shown(entry)
 
     def __missing__(self, name: str) -> str:
         entry, value = self.entry, self.entry.get(name)

@@ -82,7 +82,8 @@ def how_it_pays(state: AccountState) -> dict[str, object]:
 
 
 def _print_account(state: AccountState, sms: bool, more: Mapping[str, object]) -> None:
-    standing = [("· deleted", "bad")] if state.deleted else [("· on hold", "warn")] if state.held else []
+    gone = "· deleted and erased" if state.erased else "· deleted"
+    standing = [(gone, "bad")] if state.deleted else [("· on hold", "warn")] if state.held else []
     say((f"Account {state.account}", "bold"), *standing)
     methods = [f"{method} (primary)" if method == state.primary_method else method for method in state.methods]
     print_facts(

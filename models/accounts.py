@@ -10,9 +10,21 @@ from sqlmodel import Field, Session, SQLModel, col, select
 from duebook.fields import Address
 from models.columns import account_id, big, currency_code, index_where, instant, stored, word
 from rules.tax import Taxpayer
+from rules.value import Value
 
 SANDBOX = "sandbox"
 """The gateway of a method that moves no real money."""
+
+
+class ErasureProgress(Value):
+    """How far an erasure has come."""
+
+    request: str
+    """New for each `erase_account`."""
+    table: str | None = None
+    """The table that is being blanked. None once all are, and only copies and Temporal's runs are left."""
+    after: tuple[int | str, ...] = ()
+    """The key of the last row there that is done."""
 
 
 class Account(SQLModel, table=True):
@@ -56,6 +68,9 @@ class Account(SQLModel, table=True):
     """Why a person should look, until `release` clears it."""
     opened_at: datetime = instant()
     deleted_at: datetime | None = instant(None)
+    erased_at: datetime | None = instant(None)
+    erasure: ErasureProgress | None = stored(ErasureProgress, None)
+    """Set until its erasure is finished."""
 
     @property
     def taxpayer(self) -> Taxpayer:
@@ -153,6 +168,12 @@ def token_in_use(session: Session, method: Method) -> bool:
     # The index of tokens leaves the sandbox out, and a query must say so to use it.
     same = select(Method.serial).filter_by(gateway=method.gateway, token=method.token).where(Method.gateway != SANDBOX)
     return session.exec(same.where(col(Method.state).in_(["stored", "provisional"]))).first() is not None
+
+
+def is_erased(session: Session, account: str | None) -> bool:
+    """It loads no row, so it works on an account that holds an unreadable value."""
+    erased = select(Account.id).where(Account.id == account, col(Account.erased_at).is_not(None))
+    return session.exec(erased).first() is not None
 
 
 def any_account(session: Session) -> bool:

@@ -1,8 +1,9 @@
 """Connections to the books, on SQLite or PostgreSQL."""
 
+import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from datetime import timedelta
 from pathlib import Path
 from threading import Lock
@@ -119,6 +120,15 @@ class Database:
             self.engine.connect().close()
         except DBAPIError as error:
             raise Unavailable(f"Cannot open the database at {self.place}: {_cause(error)}.") from None
+
+    def compact(self) -> bool:
+        """Write SQLite's file anew and empty its log, since both keep old values. False if a reader was in the way."""
+        if not self.embedded:
+            return True
+        with self._write_lock, closing(sqlite3.connect(self.place, timeout=1, isolation_level=None)) as books:
+            books.execute("VACUUM")
+            busy, *_ = books.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+        return not busy
 
     def close(self) -> None:
         self.engine.dispose()

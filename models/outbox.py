@@ -66,6 +66,11 @@ class Notice(SQLModel, table=True):
         return "pay" if self.facts.kept_open else NOTICES[self.name].page
 
     @property
+    def file_stem(self) -> str:
+        """Its name in the mail folder."""
+        return f"{self.at:%Y-%m-%dT%H%M%S}-{self.account}-{self.name}-{self.id[-8:]}"
+
+    @property
     def subject(self) -> tuple[object, ...]:
         """Notices with the same subject say the same thing."""
         return self.name, self.subscription_serial, self.invoices, self.credit_note

@@ -105,6 +105,21 @@ class SweepInput(Value):
     queued_at: datetime
 
 
+RunKind = Literal["labelled", "unlabelled", "records"]
+
+
+class ErasurePart(Value):
+    """One part of an erasure's work, and how far a try at it has come."""
+
+    account: str
+    kind: Literal["books", RunKind]
+    page: str = ""
+    """Temporal's token for the next page of runs, in Base64."""
+    more: bool = True
+    waiting: bool = False
+    """Something cannot be erased yet, so the part has to be tried again."""
+
+
 class Refusal(Value):
     code: Code
     message: str
@@ -130,6 +145,8 @@ class Snapshot(Value):
     """Its usage has a price. Events do not wake it, so its sums have only the usage up to `now`."""
     attention: Attention | None = None
     on_test_clock: bool = False
+    erased: bool = False
+    """Its account is erased, so a run that holds commands must close, to be deleted."""
     finished: bool = False
     """There is nothing left to wait for."""
     wake: bool = False

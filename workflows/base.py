@@ -97,7 +97,8 @@ class BillingWorkflow(Inbox):
 
     def wants_new_run(self) -> bool:
         """A run can be asked to cancel only once, so a new one takes the next request."""
-        return workflow.info().is_continue_as_new_suggested() or self.survived_cancellation
+        to_be_deleted = self.snapshot.erased and self.holds_commands
+        return workflow.info().is_continue_as_new_suggested() or self.survived_cancellation or to_be_deleted
 
     def wanted_priority(self) -> int:
         return self.priority

@@ -36,10 +36,13 @@ class Inbox:
     def __init__(self, arguments: Sequence[Any]) -> None:
         self.inbox: deque[QueuedCommand] = deque()
         self._signals = 0
+        self.holds_commands = False
+        """This run's history has one."""
         sent = start_message(workflow.info().run_id, workflow.info().workflow_type, arguments)
         self.start_command = self.enqueue(sent) if sent else None
 
     def enqueue(self, sent: Message) -> QueuedCommand:
+        self.holds_commands = True
         self.inbox.append(QueuedCommand(sent, asyncio.Future()))
         return self.inbox[-1]
 

@@ -94,7 +94,8 @@ class Sandbox(Gateway):
     def detach(self, instrument: Instrument) -> bool:
         with suppress(Unavailable), self._database.writing(instrument.serial) as db:
             if _method(db, instrument)[0] != "down":
-                _change_method(db, instrument.serial, instrument.token, detached=True)
+                behaviour = instrument.token if instrument.token in BEHAVIOURS else ""  # It may be a real token.
+                _change_method(db, instrument.serial, behaviour, detached=True)
                 return True
         return False
 
@@ -160,6 +161,11 @@ class Sandbox(Gateway):
                 unanswered = pages.update().where(pages.c.id == page_id, pages.c.behaviour.is_(None))
                 db.execute(unanswered.values(behaviour=behaviour))
         return str(page.cancel_url if behaviour is None else page.return_url)
+
+    def forget_pages(self, account: str) -> None:
+        """They hold the addresses that its customer was sent back to."""
+        with self._database.writing() as db:
+            db.execute(pages.delete().where(pages.c.account == account))
 
     def _page(self, page_id: str) -> sa.Row[Any]:
         query = sa.select(pages, transfers.c.minor, transfers.c.currency, transfers.c.serial)

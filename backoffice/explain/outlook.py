@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from sqlmodel import col, select
 
 from adapters import formats
-from backoffice.explain.words import ATTENTION, DROPS, NOTICE_TITLES, spelled
+from backoffice.explain.words import ATTENTION, DROPS, NOTICE_TITLES, SHOWN_ERASED, spelled
 from billing.notices.outbox import GIVE_UP_AFTER
 from billing.notices.undelivered import TEMPLATE_FAILED, is_still_true, leaves_customer_unwarned
 from billing.scheduling.next_steps import next_steps_of
@@ -25,7 +25,7 @@ def problems(tx: Transaction, account: Account, concerns: Callable[[Round], bool
     release = f"`duebook release --account {account.id}`"
     for hold in tx.holds(account):
         whose = "this account" if hold.scope == account.id else "all accounts"
-        yield f"Billing is held for {whose}, since {formats.moment(hold.began_at)}: “{hold.reason}”"
+        yield f"Billing is held for {whose}, since {formats.moment(hold.began_at)}: “{hold.reason or SHOWN_ERASED}”"
     if account.attention:
         yield f"On this account, {spelled(account.attention, ATTENTION)}. Once it is seen to, {release} clears this."
     yield from _mail_problems(tx, account)

@@ -10,10 +10,12 @@ from backoffice.explain.words import (
     COMMAND_PHRASES,
     DROPS,
     NOTICE_TITLES,
+    SHOWN_ERASED,
     balance_in_words,
     discount_terms,
     holding,
     listed,
+    shown,
     spelled,
     when,
 )
@@ -69,8 +71,9 @@ class EventFields(dict[str, Any]):
     """An event's fields for a template. A null field is absent from the feed."""
 
     def __init__(self, event: Event) -> None:
-        who = event.by or (f"The seller ({event.actor})" if event.actor else "The seller")
-        super().__init__(event.details, subscription=event.subscription, account=event.account, who=who)
+        seller = "The seller" if event.actor is None else f"The seller ({event.actor or SHOWN_ERASED})"
+        who = seller if event.by is None else event.by or f"A contact ({SHOWN_ERASED})"
+        super().__init__(shown(event.details), subscription=event.subscription, account=event.account, who=who)
         self.event = event
         if "amount" in self and "currency" in self:
             self["sum"] = cash(self["amount"].removeprefix("-"), self["currency"])
@@ -246,6 +249,8 @@ SENTENCES: dict[str, str | Callable[[EventFields], str]] = {
         f"The account's {listed([spelled(name, _SETTINGS) for name in it['fields']])} changed."
     ),
     Of.ACCOUNT_DELETED: "The account was deleted. Its invoices are kept.",
+    Of.ACCOUNT_ERASED: "The account's personal data was erased, apart from what its invoices show.",
+    Of.ERASURE_FINISHED: "The erasure is finished, and Temporal was told to delete the account's closed runs.",
     Of.CONTACT_SET: lambda it: (
         f"{it['email']} is {'an administrator' if it.get('admin') else 'a contact'}, and gets "
         + (f"mail about {listed([spelled(group) for group in it['notices']])}." if it.get("notices") else "no notices.")

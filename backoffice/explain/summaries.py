@@ -190,6 +190,9 @@ def about_account(tx: Transaction, account: Account) -> Iterator[str]:
     gone = f" It was deleted on {formats.day(account.deleted_at)}." if account.deleted_at else ""
     sms = f", and has {account.sms_credits:,} SMS credits" if tx.policy.has_sms or account.sms_credits else ""
     yield f"Account {account.id} is billed in {account.currency}{sms}.{gone}"
+    if account.erased_at:
+        unfinished = " That is not finished: some rows or closed runs may be left." if account.erasure else ""
+        yield f"Its personal data was erased on {formats.day(account.erased_at)}.{unfinished}"
     if account.balance:
         yield f"Its balance is {balance_in_words(Money(account.balance, account.currency))}."
     if account.net_days:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
+from typing import Any
 
 from adapters import formats
 from duebook.commands import COMMANDS
 from duebook.money import Money
 from duebook.notices import NOTICES
+from models.personal_events import ERASED
 from rules.calendar import in_days
 from rules.documents import ChargedTax, InvoiceContent, Line, PricedLines
 
@@ -22,6 +24,8 @@ ATTENTION = {
     "`refund` anew. If it has no credit note, enter what went back another way with `record_reversal`",
     "late_refund": "a refund that had been given up went through after all, and has no credit note: enter it with "
     "`record_reversal`",
+    "erasure_unfinished": "its erasure was given up before every row and closed run was gone: the worker's log says "
+    "why, and `erase_account` takes it up again",
     "detach_failed": "a removed method could not be detached at its gateway",
     "restored_sum_differs": "a payment found after a restore is not the sum that was owed",
     "command_not_repeated": "a command without a key came again from a workflow's history, and was refused because "
@@ -38,12 +42,20 @@ DROPS = {
     "expired": "every try failed for five days",
     "no_recipient": "no contact gets it",
     "unreadable": "its row in the books cannot be read",
+    "erased": "the account was erased before its turn came",
 }
+SHOWN_ERASED = "[erased]"
 
 
 def spelled(code: object, known: Mapping[str, str] | None = None) -> str:
     """A code that this release does not know is shown as it is."""
     return (known or {}).get(str(code)) or str(code).replace("_", " ")
+
+
+def shown(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """An event's fields, with a mark for each that erasure has blanked."""
+    blank = {name: SHOWN_ERASED for name, value in fields.items() if value == ERASED}
+    return {**fields, **blank, **({"to": [SHOWN_ERASED]} if fields.get("to") == [] else {})}
 
 
 def listed(items: Sequence[object]) -> str:

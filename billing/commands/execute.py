@@ -142,7 +142,8 @@ def _reply(wtx: WorkflowTransaction, result: Result | None, *, at_once: bool = F
         result.answered, result.state = True, state
     snapshot = wtx.snapshot(next_steps, state)
     number = invoice.number if invoice else None
-    answer = Answer(outcome="pending" if pending else "done", invoice=number, state=state if pending else result.state)
+    first = None if pending else result.state  # Erasure blanks it too.
+    answer = Answer(outcome="pending" if pending else "done", invoice=number, state=first or state)
     return snapshot.but(reply=answer)
 
 

@@ -9,7 +9,7 @@ from inspect import get_annotations, isfunction
 from typing import Any
 
 from billing import metadata
-from billing.accounts import balance, contacts, holds, methods, profile
+from billing.accounts import balance, contacts, erasure, holds, methods, profile
 from billing.commands.expectations import refuse_if_stale, refuse_other_sums
 from billing.fees import charging
 from billing.invoices import autopay, controls, corrections
@@ -20,12 +20,12 @@ from billing.sms import credits
 from billing.subscriptions import changes, discounts, dunning, ending, prices, seats, subscribe, trials
 from billing.transaction import Transaction
 from billing.usage import recording
-from duebook.commands import COMMANDS, Command
+from duebook.commands import COMMANDS, Command, EraseAccount
 from duebook.errors import Code, Refused
 from models.accounts import Account
 
 _MODULES = (
-    *(balance, contacts, holds, metadata, methods, profile),
+    *(balance, contacts, erasure, holds, metadata, methods, profile),
     *(changes, discounts, dunning, ending, prices, seats, subscribe, trials),
     *(autopay, controls, corrections, purchases, refunds),
     *(charging, credits, recording, undelivered),
@@ -51,7 +51,7 @@ def carry_out(tx: Transaction, command: Command, account: Account | None) -> Eff
 def _authorise(tx: Transaction, command: Command, account: Account | None) -> None:
     if command.by is None:
         return
-    if account:
+    if account and not isinstance(command, EraseAccount):
         named_account(tx, account.id)  # A deleted account has no contacts who could act.
     if command.seller_only:
         raise Refused(Code.SELLER_ONLY, f"Only the seller may send {command.do}.")

@@ -13,11 +13,14 @@ from duebook.commands import Command, Hold, OnHolds
 from duebook.errors import Code, Refused
 from duebook.events import EventType
 from duebook.fields import ID_PATTERN
+from models.accounts import is_erased
 from models.clock import unix_milliseconds
 from models.feed import Counter, Result
 from models.keys import is_key_name
 from models.payloads import Message
 from models.payments import Origin, Round
+from models.personal_data import erased_origin
+from models.personal_events import ERASED
 from models.timing import everyone
 
 UNKEYED = "delivery"
@@ -137,6 +140,8 @@ def record_refusal(
     subscription = subscription_named(Workflow.parse(tx.workflow), message)
     why: dict[str, Any] = {"code": refused.code.value, "message": refused.message}
     reason = command.reason if command else None
+    if command and command.by and is_erased(tx.session, account):  # A late command must not bring a contact back.
+        tx.origin, reason = erased_origin(tx.origin), reason and ERASED
     tx.emit(EventType.COMMAND_REFUSED, account, subscription, command=name_of(message), reason=reason, **why)
     return tx.add(Result(target=UNKEYED, key=message.id, delivery=message.id, at=tx.now, **why))
 

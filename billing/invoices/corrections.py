@@ -60,6 +60,8 @@ def credit_invoice(tx: Transaction, command: CreditInvoice) -> Effect:
 
 def reissue_invoice(tx: Transaction, command: ReissueInvoice) -> Effect:
     old = _correctable(tx, command)
+    if tx.account(old.account).erased_at:
+        raise Refused(Code.INVALID, f"Account {old.account} was erased, so it has no details for a new invoice.")
     if old.creditable != old.amount:
         why = "was partly reversed" if old.reversed else "has a credit note, or a refund under way"
         raise Refused(Code.INVALID, f"{old.number} {why}, so it cannot be reissued.", about="invoice")

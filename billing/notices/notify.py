@@ -20,6 +20,8 @@ def notify(
     subscription: Subscription | None = None,
     credit_note: CreditNote | None = None,
 ) -> None:
+    if account in tx.accounts and tx.accounts[account].erased_at:
+        return
     only = invoices[0] if len(invoices) == 1 else None
     now = real_now()
     notice = Notice(

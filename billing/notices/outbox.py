@@ -113,8 +113,7 @@ def _prepare(tx: Transaction, notice: Notice) -> _Delivery:
 
 
 def _send(resources: Resources, notice: Notice, envelope: Envelope, delivery: _Delivery) -> None:
-    email, began = envelope.email, time.monotonic()
-    name = f"{notice.at:%Y-%m-%dT%H%M%S}-{email.account}-{email.name}-{email.id[-8:]}"
+    email, name, began = envelope.email, notice.file_stem, time.monotonic()
     try:
         pdfs = _pdfs(resources, notice, envelope, delivery)
         message = mail_of(resources, email, pdfs)

@@ -88,6 +88,8 @@ def _replaces(delivered: Notice, notice: Notice) -> bool:
 
 def resend(tx: Transaction, command: Resend) -> None:
     account = named_account(tx, command.account, even_deleted=True)
+    if account.erased_at:
+        raise Refused(Code.NOT_FOUND, f"Account {account.id} was erased, so it has no contact to send to.")
     chosen = [_latest(tx, account, command)] if command.notice or command.invoice else _dropped(tx, account)
     waiting = {notice.subject for notice in waiting_notices(tx.session, account.id)}
     if not chosen:

@@ -89,6 +89,7 @@ class WorkflowTransaction:
             metered=bool(next_steps.subscription and next_steps.subscription.schedule.current.usage),
             attention=next_steps.attention,
             on_test_clock=tx.clock is not None,
+            erased=bool(next_steps.account and next_steps.account.erased_at),
             finished=next_steps.finished,
             wake=wake,
             mail=bool(notices),

@@ -22,6 +22,7 @@ from duebook.fields import MAX_USAGE
 from duebook.state import RefusedEvent, Status, UsageAnswer
 from models.accounts import Account
 from models.columns import UnreadableValue, ticks
+from models.personal_events import ERASED
 from models.subscriptions import latest_subscription
 from models.timing import Clock
 from models.usage import UsageEvent, is_invoiced, lock_usage, seconds
@@ -138,7 +139,8 @@ def _compare_repeats(
     for index, event in events.items():
         if (first := stored.get((event["subscription"], event["id"]))) is None:
             continue
-        if _content(event, first.used_at) == (first.meter, int(first.quantity), first.used_at, first.value):
+        value = event.get("value") if first.value == ERASED else first.value
+        if _content(event, first.used_at) == (first.meter, int(first.quantity), first.used_at, value):
             refused.pop(index, None)
         else:
             refused[index] = Refused(Code.KEY_CONFLICT, "That id was already used for an event with other content.")

@@ -34,6 +34,10 @@ def subscription_workflow(subscription: str) -> str:
     return f"subscription/{subscription}"
 
 
+def erasure_workflow(account: str) -> str:
+    return f"erasure/{account}"
+
+
 @dataclass(frozen=True)
 class Workflow:
     """A workflow id such as `subscription/acme`, taken apart."""

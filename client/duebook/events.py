@@ -26,6 +26,8 @@ class EventType(OpenEnum):
     ACCOUNT_OPENED = "account.opened", "An account was opened.", "currency clock net_days dunning"
     ACCOUNT_UPDATED = "account.updated", "An account's details or settings changed.", "fields"
     ACCOUNT_DELETED = "account.deleted", "An account was deleted.", ""
+    ACCOUNT_ERASED = "account.erased", "A deleted account's personal data was erased. Erase your copies too.", ""
+    ERASURE_FINISHED = "erasure.finished", "An erased account's last rows are blank, and its runs are deleted.", ""
     CONTACT_SET = "contact.set", "A contact was added or changed.", "email admin notices"
     CONTACT_REMOVED = "contact.removed", "A contact was removed.", "email"
     METHOD_ADDED = "method.added", "A payment method was stored.", "method gateway kind expires"
@@ -146,8 +148,8 @@ class EventType(OpenEnum):
     MAIL_DELAYED = "mail.delayed", "A notice has failed for an hour, and is still being tried.", "notice code"
     MAIL_DROPPED = (
         "mail.dropped",
-        "A notice was not sent, or not to all: `untrue`, `refused`, `too_large`, `expired`, `no_recipient` or "
-        "`unreadable`.",
+        "A notice was not sent, or not to all: `untrue`, `refused`, `too_large`, `expired`, `no_recipient`, "
+        "`unreadable` or `erased`.",
         "notice reason code to",
     )
     MAIL_WITHOUT_PDF = (

@@ -176,6 +176,8 @@ class AccountState(Reading):
     clock: str | None = None
     held: bool = False
     deleted: bool = False
+    erased: bool | None = None
+    """True once its personal data is erased."""
 
 
 State = SubscriptionState | AccountState

@@ -71,6 +71,7 @@ EVERY_COMMAND = [
     ("subscription", "subscribe", {"account": "acme", "plan": "team"}),
     ("subscription", "set_trial", {"until": "2027-03-01T00:00:00Z", **WHY}),
     ("account", "delete_account", None),
+    ("account", "erase_account", WHY),
 ]
 
 

@@ -94,6 +94,15 @@ class AdjustCredits(Control, ToAccount):
     """How many to add. A negative number removes credits."""
 
 
+class EraseAccount(Control, ToAccount):
+    """Erase a deleted account's personal data for good, and delete its closed workflows. Invoices are kept."""
+
+    do = "erase_account"
+    asks_to = "erase the account's personal data"
+    affects_subscriptions = True
+    needs_current_books = True
+
+
 class OnHolds(Control):
     targets = ("account",)
     affects_subscriptions = True

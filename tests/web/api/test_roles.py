@@ -31,6 +31,7 @@ TABLE = {
         POST subscriptions/*/refund_renewal set_price reprice set_trial set_discount remove_discount add_charge
             void_usage update_subscription,
         POST accounts/*/record_collection complete_service refund record_payment credit_invoice reissue_invoice
+            erase_account
             adjust_balance void_invoice record_reversal resolve_payment adjust_credits hold release,
         POST all/hold release""",
 }
