@@ -20,10 +20,10 @@ from billing.resources import Resources
 from duebook.addresses import TASK_QUEUE, Workflow, account_workflow
 from duebook.commands import COMMANDS
 from duebook.events import EventType
-from models import ownership
 from models.feed import EventRow
 from models.fees import Collection
 from models.payloads import RunKind
+from models.personal_data import ownership
 from models.sms import Sms
 from models.timing import InterruptedRun
 from models.unreadable import table_of

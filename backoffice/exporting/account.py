@@ -12,7 +12,7 @@ from sqlalchemy import select
 from billing.lookups import named_account
 from billing.transaction import Transaction
 from models.columns import name_unreadable
-from models.personal_data import TABLES
+from models.personal_data.columns import TABLES
 from models.search import SearchTerm
 from models.unreadable import report
 

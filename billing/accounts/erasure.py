@@ -16,9 +16,9 @@ from duebook.errors import Code, Refused
 from duebook.events import EventType
 from models.accounts import Account, ErasureProgress, Method
 from models.columns import new_id
-from models.erasure import ERASED_TABLES, erase_from_related, erase_rows
 from models.outbox import Notice
 from models.payments import rounds_paid_by
+from models.personal_data.erasure import ERASED_TABLES, erase_from_related, erase_rows
 from models.timing import Wakeup, update_wakeup, workflows_of
 from models.unreadable import readable
 

@@ -106,10 +106,12 @@ def _apply(tx: Transaction, message: Message, command: Command, account: Account
     # A purchase is accepted or refused when its round ends.
     own_purchase = effect.round in tx.unsettled and effect.round is not None and effect.round.is_purchase
     if not own_purchase and (command.reason or not command.high_volume):
+        subscription = getattr(command, "subscription", None)
         named = account.id if account else getattr(command, "account", None)
+        named = named or (subscription and account_of(tx.session, subscription))  # A usage event locks no account.
         about: dict[str, object] = {"command": command.do, "reason": command.reason}
         about |= {"now": True} if getattr(command, "now", False) else {}
-        tx.emit(EventType.COMMAND_ACCEPTED, named, getattr(command, "subscription", None), **about)
+        tx.emit(EventType.COMMAND_ACCEPTED, named, subscription, **about)
         tx.events.insert(start, tx.events.pop())
     target, key = results.key_of(message, command)
     result = Result(

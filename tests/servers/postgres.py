@@ -113,9 +113,9 @@ class PostgresServer:
             self._migrated = _name_in(url)
         return self.new_database(self._migrated)
 
-    def dump(self, url: str) -> bytes:
+    def dump(self, url: str, form: str = "custom") -> bytes:
         """A backup of one database, as `pg_dump` makes it."""
-        return self._run("pg_dump", "--format=custom", self._url(self.port, _name_in(url)))
+        return self._run("pg_dump", f"--format={form}", self._url(self.port, _name_in(url)))
 
     def restore(self, url: str, backup: bytes) -> None:
         """Replace the database by the backup. Its connections are dropped, and all that came later is forgotten."""

@@ -45,6 +45,12 @@ def usage_events(table: Table, account: str) -> Condition:
     return ids & tuple_(table.c.subscription, table.c.generation).in_(own)
 
 
+def events(table: Table, account: str) -> Condition:
+    """A command that was refused because its subscription did not exist yet has an event with no account."""
+    own = select(Subscription.id).where(Subscription.account == account)
+    return by_account(table, account) | (table.c.account.is_(None) & table.c.subscription.in_(own))
+
+
 def _attempts(account: str, column: Any) -> Any:
     return select(column).where(Attempt.account == account)
 

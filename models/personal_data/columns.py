@@ -12,11 +12,11 @@ from sqlmodel import col
 
 from duebook.commands import EraseAccount
 from duebook.events import EventType
-from models import ownership as own
 from models.feed import EventRow
-from models.ownership import Owned
 from models.payments import OFFLINE, Attempt, Origin
-from models.personal_events import ERASED, erased_details
+from models.personal_data import ownership as own
+from models.personal_data.events import ERASED, erased_details
+from models.personal_data.ownership import Owned
 from models.search import SearchTerm
 from models.tables import metadata
 from models.usage import UsageEvent
@@ -122,7 +122,7 @@ TABLES = (
     ),
     Held(
         "events",
-        own.by_account,
+        own.events,
         "position id at type cause account subscription",
         blanked=NOBODY,
         rewritten={"details": lambda row, invoiced: erased_details(row.type, row.details, invoiced)},

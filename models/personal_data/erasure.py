@@ -1,4 +1,4 @@
-"""Blanking one account's rows as `models/personal_data.py` says, a limited number at a time."""
+"""Blanking one account's rows as `columns.py` says, a limited number at a time."""
 
 from collections import defaultdict
 from collections.abc import Container, Sequence
@@ -14,9 +14,9 @@ from models.columns import name_unreadable
 from models.feed import EventRow
 from models.invoices import Invoice
 from models.outbox import Notice
-from models.ownership import Condition, has_member
 from models.payments import Round
-from models.personal_data import NOBODY, TABLES, Held, erased_origin
+from models.personal_data.columns import NOBODY, TABLES, Held, erased_origin
+from models.personal_data.ownership import Condition, has_member
 
 ERASED_TABLES = {held.name: held for held in TABLES if held.is_erased}
 _IDS_IN_A_STATEMENT = 5_000
