@@ -66,7 +66,7 @@ def export(
     _only_for(what, "usage", "--invoice and --subscription are", given=(invoice, subscription) != (None, None))
     _only_for(what, "journal", "--clock and --format beancount are", given=clock is not None or kind == "beancount")
     _only_for(what, "account", "An id and --format json are", given=(named, account) != (None, None) or kind == "json")
-    if what == "account":
+    if what == "account" or kind == "json":
         if span != Span() or kind not in (None, "json"):
             raise BadInput("`export account` writes all that is held, as JSON; leave out --format and the dates.")
         _export_account({named, account}, out, kind, as_json)
