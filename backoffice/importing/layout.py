@@ -187,10 +187,8 @@ class Layout:
         if not (plan := self._by_its_name("plan")) or not plan.texts or self._names_any(plan, "plan"):
             return
         no_product = "product" not in self.positions and self._likeliest("product", self._free()) is None
-        if (
-            (self._names_any(plan, "product")
-            and "product" not in self.positions)
-            or (no_product and not self._policy.plans)
+        if (self._names_any(plan, "product") and "product" not in self.positions) or (
+            no_product and not self._policy.plans
         ):
             self._guess(
                 self.positions.pop("plan"), "product", "this names no plan of billing.toml, and may be products"
