@@ -47,7 +47,7 @@ def read_options() -> argparse.Namespace:
     parser.add_argument("--size", type=int, default=150, help="renewals due at once, in each batch")
     parser.add_argument("--rounds", type=int, default=3, help="batches that each rival of `rates` gets")
     parser.add_argument("--only", nargs="*", choices=RIVALS, default=RIVALS, help="the rivals of `rates`")
-    parser.add_argument("--renewals", type=int, default=20, help="renewals that `counter` watches")
+    parser.add_argument("--renewals", type=int, default=10, help="renewals that `counter` watches")
     parser.add_argument("--books", type=int, default=100_000, help="subscriptions in the large books of `scale`")
     parser.add_argument("--years", type=int, default=50, help="how long `history` lives")
     parser.add_argument("--crowd", type=int, default=5000, help="how many of a thing the large account has")

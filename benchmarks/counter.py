@@ -7,12 +7,11 @@ one at a time, because a machine with no core to spare would be timed for its qu
 import asyncio
 import time
 from contextlib import closing
-from datetime import timedelta
 from statistics import median
 
 import psycopg2
 
-from benchmarks.billing_run import Shape, site
+from benchmarks.billing_run import Shape, Site, site
 from benchmarks.lock_watch import ANNOUNCE_LOCKS, LockWatch
 from benchmarks.rig import Rig, after
 from benchmarks.verdicts import judge, report_load
@@ -29,22 +28,29 @@ async def counter(rig: Rig, renewals: int) -> list[bool]:
             url = watched.settings.books_url
             direct, by_proxy, flushed = _time(url, PING), _time(watch.route(url), PING), _time(url, FLUSH)
             print(f"A round trip takes {direct:.2f} ms, {by_proxy:.2f} by the proxy, and {flushed:.2f} with a commit")
-            first = after(3 + renewals / 4)
-            for n in range(renewals):
-                watched.subscribe(f"alone.{n}", first + timedelta(seconds=n))
             with watched.books.begin() as database:
                 database.exec_driver_sql(ANNOUNCE_LOCKS)
-            if time.time() > first.timestamp():
-                raise SystemExit("A renewal fell due before the rest were set up; is the machine busy?")
-            await asyncio.sleep(first.timestamp() + renewals - time.time())
-            await watched.wait_for("alone", renewals)
-            await asyncio.sleep(0.2)
-    for row in sorted({row for held in watch.transactions for row in held}):
-        _report(f"The row `{row}`", [held[row] for held in watch.transactions if row in held], renewals)
+            transactions = [held for n in range(renewals) for held in await _renew(watched, watch, f"alone{n}")]
+    for row in sorted({row for held in transactions for row in held}):
+        _report(f"The row `{row}`", [held[row] for held in transactions if row in held], renewals)
     # One that holds a row may be waiting for another, so the time with any of them is the safe figure.
-    limit = _report("Any of them", [max(held.values()) for held in watch.transactions], renewals)
+    limit = _report("Any of them", [max(held.values()) for held in transactions], renewals)
     report_load()
     return [judge("Renewals a second that the counters allow", limit, least=200)]
+
+
+async def _renew(watched: Site, watch: LockWatch, name: str) -> list[dict[str, float]]:
+    """The locks of one renewal, from its billing date to the record of its mail."""
+    watched.subscribe(name, due := after(3))
+    if time.time() > due.timestamp():
+        raise SystemExit("A renewal fell due as it was set up; is the machine busy?")
+    await asyncio.sleep(due.timestamp() - time.time() - 0.05)
+    before = len(watch.transactions)
+    await watched.wait_for(name, 1)
+    await asyncio.sleep(0.1)
+    if not watch.transactions[before:]:
+        raise SystemExit("A renewal was not seen to change any counter.")
+    return watch.transactions[before:]
 
 
 def _report(name: str, holds: list[float], renewals: int) -> float:
