@@ -67,16 +67,16 @@ def fill(resources: Resources, size: int) -> None:
         payments = range(customers.start * MONTHS, customers.stop * MONTHS)
         with resources.db.write() as session:
             books = session.connection()
-            _copy(books, "accounts", customers, {"id": account})
-            _copy(
+            copy_model(books, "accounts", customers, {"id": account})
+            copy_model(
                 books,
                 "subscriptions",
                 customers,
                 {"serial": "'s' || n", "id": "'sub-' || n || '-main'", "account": account},
             )
-            _copy(books, "invoices", payments, invoice)
-            _copy(books, "attempts", payments, attempt)
-            _copy(books, "allocations", payments, {"invoice": "'i' || n", "attempt": "'a' || n", "account": buyer})
+            copy_model(books, "invoices", payments, invoice)
+            copy_model(books, "attempts", payments, attempt)
+            copy_model(books, "allocations", payments, {"invoice": "'i' || n", "attempt": "'a' || n", "account": buyer})
             add_terms(books, (each for n in customers for each in _texts(n)))
     if not resources.db.embedded:
         with resources.db.write() as session:
@@ -92,10 +92,10 @@ def _texts(n: int) -> list[Findable]:
     ]
 
 
-def _copy(books: Connection, table: str, numbers: range, changes: dict[str, str]) -> None:
+def copy_model(books: Connection, table: str, numbers: range, changes: dict[str, str], of: str = "first") -> None:
     names = [column.name for column in metadata.tables[table].columns]
     count = f"WITH RECURSIVE c(n) AS (SELECT {numbers[0]} UNION ALL SELECT n + 1 FROM c WHERE n < {numbers[-1]})"
-    model = f"(SELECT * FROM {table} WHERE {'id' if table == 'accounts' else 'account'} = 'first' LIMIT 1) model"
+    model = f"(SELECT * FROM {table} WHERE {'id' if table == 'accounts' else 'account'} = '{of}' LIMIT 1) model"
     values = ", ".join(changes.get(name, f'"{name}"') for name in names)
     columns = ", ".join(f'"{name}"' for name in names)
     books.execute(text(f"INSERT INTO {table} ({columns}) {count} SELECT {values} FROM {model}, c"))

@@ -1,6 +1,7 @@
 """`duebook demo`."""
 
 import os
+import shlex
 import sys
 import tempfile
 from datetime import UTC, datetime
@@ -13,6 +14,8 @@ from pydantic import SecretStr
 
 from adapters.settings import Settings
 from cli.connections import run
+from cli.dev import PORT
+from cli.embedded import duebook_program, with_web_ui
 from cli.output import say
 from duebook.errors import BadInput
 from runtime.processes import LOOPBACK, free_port
@@ -69,6 +72,7 @@ async def _run(settings: Settings, year: int, *, stay: bool) -> None:
             from cli.demo_live import run_live_customer
 
         configure_logging("error")
+        settings = with_web_ui(settings, server) if stay else settings
         scenario = year_scenario(year)
         policy = load_policy(changes=scenario.config | ({} if stay else {"seller": {"pay_url": PAY_URL}}))
         async with rehearsing(await server.connect(), settings, policy, scenario.steps[0][0]) as rehearsal:
@@ -76,3 +80,13 @@ async def _run(settings: Settings, year: int, *, stay: bool) -> None:
             await play_year(rehearsal, scenario)
             if stay:
                 await run_live_customer(rehearsal, server)
+    if not stay:
+        _print_way_to_console(settings.home)
+
+
+def _print_way_to_console(home: Path) -> None:
+    say()
+    say("The demo has ended, and its servers with it. To see these customers in the console, run:")
+    say(f"  DUEBOOK_HOME={shlex.quote(str(home))} {duebook_program()} dev", style="bold")
+    say("Then sign in with the API key that it names, at:")
+    say(f"  http://{LOOPBACK}:{PORT}/console", style="bold")

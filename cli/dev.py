@@ -12,7 +12,7 @@ from pydantic import SecretStr
 
 from adapters.settings import Settings
 from cli.connections import open_settings, run
-from cli.embedded import duebook_program, pause_while_up, subscriptions_page
+from cli.embedded import duebook_program, pause_while_up, subscriptions_page, with_web_ui
 from cli.output import print_facts, say
 from cli.production import warn_of_low_prices, warn_of_weak_link_secret
 from duebook.errors import BadInput
@@ -24,13 +24,15 @@ from runtime.temporal_server import TemporalServer, launched_server
 if TYPE_CHECKING:
     from billing.resources import Resources
 
+PORT = 8000
+
 
 def dev(
-    port: Annotated[int, typer.Option(min=1, max=65_535, help="The port of the HTTP API and the portal.")] = 8000,
+    port: Annotated[int, typer.Option(min=1, max=65_535, help="The port of the API, portal and console.")] = PORT,
     temporal_port: Annotated[int, typer.Option(min=1, max=65_535, help="Temporal's port.")] = 7233,
     ui_port: Annotated[int, typer.Option(min=1, max=65_535, help="The port of Temporal's Web UI.")] = 8233,
 ) -> None:
-    """Run Temporal, its Web UI, a worker, the API and the portal on this machine, until Ctrl-C.
+    """Run Temporal, its Web UI, a worker, the API, the portal and the console here, until Ctrl-C.
 
     Everything is kept in DUEBOOK_HOME (.duebook), and is there again at the next start.
     """
@@ -66,7 +68,7 @@ async def _run(settings: Settings, port: int, temporal_port: int, ui_port: int) 
         from web.services import PATIENCE
 
         configure_logging(settings.log_level)
-        with Resources(settings) as resources:
+        with Resources(with_web_ui(settings, server)) as resources:
             temporal = await server.connect()
             client = Client(temporal, patience=PATIENCE)
             async with working(temporal, resources), serving(resources, client, host=LOOPBACK, port=port) as url:
@@ -90,6 +92,7 @@ def _welcome(resources: "Resources", server: TemporalServer, url: str) -> None:
             "Subscriptions": subscriptions_page(server),
             "Temporal": server.address,
             "API, portal": url,
+            "Console": f"{url}/console (sign in with the API key)",
             "API key": f"in {home / API_KEY}" if own_key else "from DUEBOOK_API_KEYS",
             "Books": resources.db.place if settings.database_url else home / "books.db",
             "Mail": "by DUEBOOK_SMTP_URL" if settings.smtp_url else home / "mail",

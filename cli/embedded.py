@@ -36,13 +36,22 @@ def temporal_command(settings: Settings, server: TemporalServer, *arguments: str
     return f"{typed} {shlex.join([*arguments, '--address', server.address, *no_config])}"
 
 
+def namespace_page(server: TemporalServer) -> str:
+    return f"{server.ui_url}/namespaces/default"
+
+
+def with_web_ui(settings: Settings, server: TemporalServer) -> Settings:
+    """So that the console links to this server's workflows."""
+    return settings.model_copy(update={"web_ui_url": namespace_page(server)})
+
+
 def workflow_page(server: TemporalServer, workflow: str) -> str:
-    return f"{server.ui_url}/namespaces/default/workflows/{quote(workflow, safe='')}"
+    return f"{namespace_page(server)}/workflows/{quote(workflow, safe='')}"
 
 
 def subscriptions_page(server: TemporalServer) -> str:
     """Temporal has no supported way to hide a Schedule's runs from the list, so the link filters them out."""
-    return f"{server.ui_url}/namespaces/default/workflows?query=" + quote('WorkflowType="Subscription"')
+    return f"{namespace_page(server)}/workflows?query=" + quote('WorkflowType="Subscription"')
 
 
 def _as_typed(program: Path, *, relative: bool = True) -> str:

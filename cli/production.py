@@ -98,7 +98,7 @@ def serve(
     host: Annotated[str, typer.Option(help="Where to listen. 0.0.0.0 is every interface.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
 ) -> None:
-    """Serve the HTTP API, the gateways' webhooks and the portal."""
+    """Serve the HTTP API, the gateways' webhooks, the portal and the console."""
     from backoffice.keys import configured_keys, list_keys
     from runtime.core_logs import relay_core_logs
     from web.app import serving

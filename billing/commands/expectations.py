@@ -15,10 +15,10 @@ from duebook.fields import Address, rfc3339
 from duebook.money import Money
 from models.accounts import Account, Contact, methods_of
 from models.feed import was_accepted_since
-from models.invoices import invoice_numbered
+from models.invoices import Invoice, invoice_numbered
 from models.outbox import Notice
 from models.payments import Round, rounds_paid_by
-from models.subscriptions import Seat, Subscription, holder_ignoring_case, latest_subscription
+from models.subscriptions import Seat, Subscription, account_of, holder_ignoring_case, latest_subscription
 
 ADDRESS = tuple(f"address.{name}" for name in Address.model_fields)
 OF_SUBSCRIPTION = ("status", "seats", "plan", "next_plan", "next_cycle", "discount", "cancelling", "next_invoice")
@@ -29,6 +29,8 @@ SUMS = "sums"
 def refuse_if_stale(tx: Transaction, command: Command, account: Account | None) -> None:
     subscription = getattr(command, "subscription", None)
     expected = {name: value for name, value in (command.expect or {}).items() if name != SUMS}
+    if expected and account is None and subscription and (owner := account_of(tx.session, subscription)):
+        account = tx.enter(owner)  # A usage event's workflow does not know its account.
     if expected and (changed := changed_since(tx, account, subscription, expected)):
         # What follows a colon may be personal.
         names = ", ".join(dict.fromkeys(name.partition(":")[0] for name in changed))
@@ -39,8 +41,11 @@ def sums_of(tx: Transaction) -> str:
     """The rounds and invoices of this transaction's command, as in `purchase=1200 refund=500 invoice=900`."""
     own = (round_ for round_ in tx.unsettled if round_.origin is tx.origin)
     rounds = [f"{_kind_of(round_)}={round_.minor + round_.to_balance}" for round_ in own]
-    issued = (each["details"]["invoice"] for each in tx.events if each["type"] == EventType.INVOICE_ISSUED)
-    return " ".join([*rounds, *(f"invoice={invoice.total}" for invoice in issued)])
+    return " ".join([*rounds, *(f"invoice={invoice.total}" for invoice in issued_in(tx))])
+
+
+def issued_in(tx: Transaction) -> list[Invoice]:
+    return [each["details"]["invoice"] for each in tx.events if each["type"] == EventType.INVOICE_ISSUED]
 
 
 def _kind_of(round_: Round) -> str:

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from billing.commands.execute import account_for
-from billing.commands.expectations import sums_of
+from billing.commands.expectations import issued_in, sums_of
 from billing.commands.handlers import carry_out
 from billing.payments.rounds import offline_attempt
 from billing.payments.settlement import on_round_paid
@@ -40,6 +40,8 @@ class DryRun(NamedTuple):
     preview: Preview
     sums: str
     """The value of `expect.sums` that holds the command to the preview."""
+    issued: list[Money]
+    """The totals of the invoices that it would issue before any payment, such as a closing invoice."""
     events: list[Event]
     """Those that it would write, but for any that name a document which has no number yet."""
 
@@ -54,7 +56,7 @@ def dry_run(
         if after:
             carry_out(tx, after, account_for(wtx, command, wtx.next_steps()))
         effect = carry_out(tx, command, account_for(wtx, command, wtx.next_steps()))
-        sums = sums_of(tx)
+        sums, issued = sums_of(tx), [each.amount for each in issued_in(tx) if each.kind != "fees"]
         refund = next((_sum(round_) for round_ in tx.unsettled if round_.is_refund), None)
         invoiced = next((_on_terms(tx, round_) for round_ in tx.unsettled if round_.on_terms), None)
         charges, next_steps = tuple(_as_if_paid(tx)), wtx.next_steps()
@@ -77,7 +79,7 @@ def dry_run(
         )
         events = tx.events_so_far()
         session.rollback()
-    return DryRun(seen, sums, events)
+    return DryRun(seen, sums, issued, events)
 
 
 def _credit(tx: Transaction) -> Quote | None:

@@ -9,6 +9,7 @@ from pypdf import PdfReader
 from runtime.processes import LOOPBACK, free_port
 from tests.runtime.processes import DUEBOOK, descendants, eventually, finish, output_of, still_running
 from tests.servers.smtp import SmtpServer
+from tests.web.console.desk import console_page
 
 
 class Terminal:
@@ -48,6 +49,8 @@ def test_on_a_terminal_it_waits_for_a_rescue_and_otherwise_it_exits(start, tmp_p
         output_of("sh", "-c", re.search(r".*workflow signal.*", terminal.text)[0], cwd=tmp_path, env=own)
         watched.wait_until(lambda: "runs Duebook for you" in terminal.text, "the rescue")
         assert "payment_updated; new-card pays $36.00; active" in terminal.text
+        *_, (console, key) = re.findall(r"(http://\S+/console/)\S*\n +Sign in with the key (\S+)", terminal.text)
+        assert page in console_page(console, key, "customers/ember")
         children = descendants(watched.popen.pid)
         assert watched.ctrl_c() == 0
         eventually(lambda: not still_running(children), "its processes to end")
@@ -67,6 +70,7 @@ def test_on_a_terminal_it_waits_for_a_rescue_and_otherwise_it_exits(start, tmp_p
         "✓ The books and the gateway's own record agree: 39 payments, $1,531.20.",
         f"40 PDFs {tmp_path / 'piped' / 'invoices'}",
     } <= set(lines)
+    assert lines[-3].endswith("duebook dev") and lines[-1] == "http://127.0.0.1:8000/console"
     assert "\x1b" not in piped.stdout
     assert "Acme Tools" in PdfReader(tmp_path / "piped" / "invoices" / "INV-000001.pdf").pages[0].extract_text()
 

@@ -6,6 +6,7 @@ import httpx
 
 from runtime.processes import LOOPBACK, free_port, port_is_free
 from tests.runtime.processes import DUEBOOK, descendants, eventually, finish, output_of, still_running
+from tests.web.console.desk import console_page
 
 
 def flags(ports):
@@ -27,6 +28,9 @@ def test_its_first_steps_work_as_printed_and_it_stops_clean_and_keeps_its_data(s
     assert json.loads(said.splitlines()[-1])["status"] == "grace"
     (notice,) = eventually(lambda: list((home / "mail").glob("*payment_failed*.eml")))
     assert f"{api}/portal/" in notice.read_text().replace("=\n", "")
+    assert f"{api}/console " in dev.stdout
+    workflow = f"{web_ui}/namespaces/default/workflows/subscription%2Fzinc"
+    assert workflow in console_page(f"{api}/console/", key, "customers/zinc")
 
     children = descendants(dev.popen.pid)
     assert len(children) >= 2

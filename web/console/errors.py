@@ -5,7 +5,9 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.responses import RedirectResponse, Response
 
+from billing.transaction import InvariantViolation
 from duebook.errors import BadInput, Code, DuebookError, Refused
+from models.columns import UnreadableValue
 from models.database import LOST_DATABASE
 from web.console.theme import html, path_to
 from web.problems import STATUS_OF
@@ -53,6 +55,8 @@ def _page(error: Exception) -> tuple[int, str, str]:
             return 422, "That cannot be done", str(error)
         case HTTPException() | RequestValidationError():
             return 404, _NOT_FOUND, "The console has no page at this address."
+        case UnreadableValue() | InvariantViolation():
+            return 500, "The books need an engineer", str(error)
         case _ if isinstance(error, (DuebookError, *LOST_DATABASE)):
             cause = str(error) if isinstance(error, DuebookError) else "The database is out of reach."
             return 503, "That could not be finished", f"{cause} It is safe to try again: nothing happens twice."

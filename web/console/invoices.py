@@ -17,6 +17,8 @@ from models.invoices import CreditNote, Invoice, credit_notes_of
 from web.console.request import Reader
 
 router = APIRouter()
+_ONLY_WHILE = dict.fromkeys(("pay_invoice", "record_payment", "void_invoice"), "open") | {"refund": "paid"}
+"""This only shortens the page's list. Whether a command may be carried out is for its handler to say."""
 
 
 @router.get("/invoices/{number:path}")
@@ -38,10 +40,12 @@ def invoice_page(staff: Reader, number: str) -> Response:
             explanation=explanation,
             # The page has the first sentence and the arithmetic as a table, but for a list of fees.
             why=[line for line in explanation.summary[1:] if invoice.kind == "fees" or not line.startswith(INDENT)],
-            actions=[
-                (do, False) for do, kind in COMMANDS.items() if "invoice" in kind.model_fields and staff.may_send(do)
-            ],
+            actions=[(do, False) for do in COMMANDS if staff.may_send(do) and _is_for(do, invoice)],
         )
+
+
+def _is_for(do: str, invoice: Invoice) -> bool:
+    return "invoice" in COMMANDS[do].model_fields and _ONLY_WHILE.get(do, invoice.status) == invoice.status
 
 
 @router.get("/documents/{number:path}.pdf")

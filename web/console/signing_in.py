@@ -41,7 +41,7 @@ def sign_in(request: Request, form: Annotated[QueryParams, Depends(form_of)]) ->
         return _form(request, then, 403, f"A key with the role {caller.role} is for a program, and cannot sign in.")
     if earlier := request.cookies.get(SESSION_COOKIE):
         end_session(resources, earlier)
-    response = RedirectResponse(path_to(request, then if re.fullmatch("[a-z][!-~]{0,2000}", then) else ""), 303)
+    response = RedirectResponse(path_to(request, then if re.fullmatch("[a-z?][!-~]{0,2000}", then) else ""), 303)
     set_cookie(request, response, SESSION_COOKIE, begin_session(resources, key), _SECONDS)
     return response
 

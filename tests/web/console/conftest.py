@@ -1,7 +1,7 @@
 import pytest
 
 from tests.web.console.desk import Desk
-from tests.web.portal.conftest import open_site, site  # noqa: F401
+from tests.web.portal.conftest import chromium, open_site, page, site  # noqa: F401
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Staff who use the served console without a browser."""
 
+import httpx
+
 from backoffice.keys import create_key
 from tests.web.portal.site import Seen
 
@@ -24,3 +26,27 @@ class Staff:
 
     async def open(self, page):
         return Seen(self.http, await self.http.get(self.url + page))
+
+    async def preview(self, action, /, **fields):
+        """`action` is a form's address, as in `refund?account=acme`."""
+        return await send_form(await self.open(f"actions/{action}"), **{"reason": "Agreed", **fields})
+
+    async def act(self, action, /, **fields):
+        return await confirm(await self.preview(action, **fields))
+
+
+async def send_form(page, /, **changes):
+    """The page's last form, which on an action's page is the action's."""
+    return await page.submit(page.forms[-1][0], **changes)
+
+
+async def confirm(preview):
+    assert "form.command" in preview.forms[-1][1], preview.text
+    return await send_form(preview, **{"form.step": "confirm"})
+
+
+def console_page(console, key, page):
+    """The HTML of one page, from a console that another process serves."""
+    with httpx.Client(base_url=console, follow_redirects=True, trust_env=False, timeout=90) as http:
+        proof = http.get("sign-in").cookies["duebook_sign_in"]
+        return http.post("sign-in", data={"secret": key, "proof": proof, "then": page}).raise_for_status().text

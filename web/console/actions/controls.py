@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from inspect import get_annotations
 from typing import Literal
 
 from adapters.command_inputs import Input, inputs_of, takes_stored_method
@@ -31,6 +32,14 @@ _LABELS = {
     "subscription": "Subscription id",
     "tax_id": "Tax id",
 }
+_HELP = {
+    **dict.fromkeys(("street", "city", "postal_code", "country", "invoice", "method", "attempt"), ""),
+    "account": "A short name of your choice, such as `acme`. Put nothing personal in it.",
+    "metadata": "Your own ids, with one `name=value` on each line. An empty value removes its name.",
+    "reason": "It goes on the customer's timeline, with your key's name.",
+    "subscription": "A short name of your choice, such as `acme-team`. Put nothing personal in it.",
+}
+"""In place of a declaration's, where that tells a program what a form's control shows by itself."""
 _EXAMPLES = {"percent": "25%", "expires": "2027-06", "metadata": "crm=8841", "price": "12.00"}
 _GROUPS = {"address": "Address", "method": METHOD, "seats": "Seats", "prices": "Its own prices"}
 
@@ -82,7 +91,7 @@ _ONLY_METHOD = "One of the stored methods. Without it, they are tried in their o
 def controls_of(subject: Subject) -> list[Control]:
     kind = subject.kind
     left_out = {*_OURS, *forbidden_fields(subject.role, kind), *subject.fixed}
-    if subject.fixed and len(kind.targets) > 1:
+    if subject.fixed and kind is not Subscribe:
         left_out |= set(kind.targets)
     if kind is Subscribe:  # Its account is open already.
         left_out |= OpenAccount.model_fields.keys() - {"method", "metadata", "reason"} | {"tax_certificate"}
@@ -93,17 +102,22 @@ def controls_of(subject: Subject) -> list[Control]:
         for each in fields
         for control in _controls(subject, each)
     ]
-    # What must be given comes first, and the reason last.
-    return sorted(
-        controls, key=lambda each: (each.name == "reason", each.group == MORE, bool(each.group), not each.required)
-    )
+    inherited = kind.model_fields.keys() - get_annotations(kind).keys()
+
+    def place(each: Control) -> tuple[bool, ...]:
+        """What must be given comes first, then the command's own fields, and the reason last."""
+        shared = (each.field.within or each.field.name) in inherited
+        return each.name == "reason", each.group == MORE, not each.required and shared, bool(each.group)
+
+    return sorted(controls, key=place)
 
 
 def _controls(subject: Subject, given: Field) -> Iterator[Control]:
     name, schema, kind = given.name, given.schema, given.schema.get("type")
     required = given.required or name in ("reason", *subject.kind.targets)
     group = _GROUPS.get(given.within or name, "") if given.within or kind == "object" else ""
-    control = Control(name, given.spelled, given, "text", given.help, required, group=group)
+    hint = given.help if name == given.within or given.help == _ONLY_METHOD else _HELP.get(name, given.help)
+    control = Control(name, given.spelled, given, "text", hint, required, group=group)
     declared = schema.get("default") if given.within else subject.kind.model_fields[name].default
     listed = schema.get("enum") or schema.get("items", {}).get("enum")
     choices = None if given.within == "method" else subject.choices(name)
@@ -113,13 +127,11 @@ def _controls(subject: Subject, given: Field) -> Iterator[Control]:
         for product, title in subject.products.items():
             label, widget = (title, "number") if name == "seats" else (f"Own price of {title}", "text")
             yield Control(f"{name}.{product}", label, given, widget, group=group)  # type: ignore[arg-type]
-    elif name == "reason":
-        yield replace(control, help="It goes on the customer's timeline, with your name.")
     elif kind == "boolean":
         yield replace(control, widget="switch", default=YES if declared is True else NO)
     elif choices is not None:
         if choices or required:
-            hint = _FOR_OLDER if name == "invoice" and len(choices) == INVOICES_OFFERED else given.help
+            hint = _FOR_OLDER if name == "invoice" and len(choices) == INVOICES_OFFERED else hint
             only = next(iter(choices)) if required and len(choices) == 1 else ""
             default = declared if isinstance(declared, str) else only
             widget = "ticks" if kind == "array" else "select"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from adapters import formats
 from backoffice.authorising import authorised
 from backoffice.explain.sentences import sentence
 from billing.commands.expectations import OF_SUBSCRIPTION, SUMS, values_of
@@ -15,7 +16,7 @@ from web.console.request import StaffRequest
 from web.portal.theme import due
 
 MOST_EFFECTS = 12
-_SHOWN_AS_SUMS = (EventType.PAYMENT_SUCCEEDED,)
+_SHOWN_ELSEWHERE = (EventType.PAYMENT_SUCCEEDED, EventType.COMMAND_ACCEPTED)
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ def review(staff: StaffRequest, form: Form, command: Command) -> Review:
     held = command.model_copy(update={"expect": expect})
     subject.tx.session.rollback()  # It gives its connection back, since the dry run needs one.
     tried = dry_run(staff.resources, authorised(staff.resources, staff.caller, held))
-    effects = [sentence(event) for event in tried.events if event.type not in _SHOWN_AS_SUMS]
+    effects = [f"An invoice of {formats.money(total)} was issued." for total in tried.issued]
+    effects += [sentence(event) for event in tried.events if event.type not in _SHOWN_ELSEWHERE]
     if effects[MOST_EFFECTS:]:
         effects[MOST_EFFECTS:] = [f"And {len(effects) - MOST_EFFECTS:,} more."]
     final = command.model_copy(update={"expect": expect | {SUMS: tried.sums}})
