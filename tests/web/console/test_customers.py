@@ -75,7 +75,7 @@ async def test_a_link_to_pay_pays_and_a_mail_is_sent_again(desk):
     paying = await desk.site.open(re.search(r'id="link" value="([^"]*)"', shown.response.text)[1])
     assert (await paying.get("methods")).status == 403
     desk.story.steer("ok")
-    await paying.submit("pay")
+    await paying.submit("pay", method="stored:visa")
     assert desk.story.captured[-1] == ("2027-02-11", "visa", "36.00")
     assert "is paid, not open" in (await staff.open("customers/acme/link?invoice=INV-000002")).text
 
