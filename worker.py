@@ -18,7 +18,7 @@ from activities.interceptor import BillingInterceptor
 from billing.resources import Resources
 from duebook.addresses import TASK_QUEUE
 from workflows.account import Account, Seller
-from workflows.converter import CONVERTER
+from workflows.converter import converter_with
 from workflows.erasure import Erasure
 from workflows.record import Record
 from workflows.subscription import Subscription
@@ -76,7 +76,7 @@ def workflow_runner() -> UnsandboxedWorkflowRunner:
 
 def billing_worker(temporal: Client, resources: Resources, threads: Executor) -> Worker:
     return Worker(
-        _with_converter(temporal),
+        _with_converter(temporal, resources),
         task_queue=TASK_QUEUE,
         workflows=WORKFLOWS,
         activities=ACTIVITIES,
@@ -95,7 +95,7 @@ def billing_worker(temporal: Client, resources: Resources, threads: Executor) ->
 
 def mail_worker(temporal: Client, resources: Resources, threads: Executor) -> Worker:
     return Worker(
-        _with_converter(temporal),
+        _with_converter(temporal, resources),
         task_queue=mail.mail_queue(TASK_QUEUE),
         activities=[mail.send_notices, mail.send_left_notices],
         activity_executor=threads,
@@ -105,8 +105,9 @@ def mail_worker(temporal: Client, resources: Resources, threads: Executor) -> Wo
     )
 
 
-def _with_converter(temporal: Client) -> Client:
-    return Client(**{**temporal.config(), "data_converter": CONVERTER})  # type: ignore[arg-type]
+def _with_converter(temporal: Client, resources: Resources) -> Client:
+    converter = converter_with(resources.settings.keyring)
+    return Client(**{**temporal.config(), "data_converter": converter})  # type: ignore[arg-type]
 
 
 def main() -> None:

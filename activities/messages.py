@@ -10,6 +10,8 @@ from pydantic_core import from_json
 from temporalio.api.common.v1 import Payload
 
 from duebook.fields import ID_PATTERN, MAX_COMMAND_BYTES
+from duebook.keyring import Keyring
+from duebook.sealing import CannotOpen, open_payload
 from models.payloads import Message
 
 MAX_NESTING = 16
@@ -20,9 +22,14 @@ class BadPayload:
     """Stands in for a payload that is refused, so that the sender still gets an answer."""
 
     why: str
+    sealed: bool = False
 
 
-def read_payload(payload: Payload) -> Any:
+def read_payload(payload: Payload, keyring: Keyring) -> Any:
+    try:
+        payload = open_payload(payload, keyring)
+    except CannotOpen as why:
+        return BadPayload(str(why), sealed=True)
     if payload.metadata.get("encoding") == b"binary/null":
         return None
     if len(payload.data) > MAX_COMMAND_BYTES:
@@ -49,7 +56,7 @@ def message(message_id: str, name: str, arguments: Sequence[Any]) -> Message:
     if len(arguments) > 1:
         payload = BadPayload("expected one JSON object, not several arguments")
     if isinstance(payload, BadPayload):
-        return Message(id=message_id, name=name, unreadable=payload.why)
+        return Message(id=message_id, name=name, unreadable=payload.why, sealed=payload.sealed)
     return Message(id=message_id, name=name, payload=payload)
 
 

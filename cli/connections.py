@@ -93,7 +93,7 @@ async def open_client(*, needs_worker: bool = False) -> "Client":
             for library in ("temporalio", "asyncio"):
                 logging.getLogger(library).setLevel(logging.CRITICAL)
     relay_core_logs()
-    client = await Client.connect(dev_server_address(settings.home))
+    client = await Client.connect(dev_server_address(settings.home), payload_keys=settings.keyring)
     if needs_worker:
         # Check before sending, so that no command is left waiting for a worker.
         if not await _worker_is_running(client):

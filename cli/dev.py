@@ -5,6 +5,7 @@ import shlex
 import sys
 from contextlib import suppress
 from decimal import Decimal
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -70,7 +71,7 @@ async def _run(settings: Settings, port: int, temporal_port: int, ui_port: int) 
         configure_logging(settings.log_level)
         with Resources(with_web_ui(settings, server)) as resources:
             temporal = await server.connect()
-            client = Client(temporal, patience=PATIENCE)
+            client = Client(temporal, patience=PATIENCE, payload_keys=settings.keyring)
             async with working(temporal, resources), serving(resources, client, host=LOOPBACK, port=port) as url:
                 with publishing_address(settings.home, server.address):
                     _welcome(resources, server, url)
@@ -82,7 +83,7 @@ async def _run(settings: Settings, port: int, temporal_port: int, ui_port: int) 
 
 def _welcome(resources: "Resources", server: TemporalServer, url: str) -> None:
     settings = resources.settings
-    home, own_key = settings.home.absolute(), not os.environ.get("DUEBOOK_API_KEYS")
+    home, key_file = settings.home.absolute(), _key_file(settings)
     live = f"{', '.join(resources.gateways)} (not the sandbox)", "warn"
     say("Duebook is running.", style="bold")
     say()
@@ -93,7 +94,7 @@ def _welcome(resources: "Resources", server: TemporalServer, url: str) -> None:
             "Temporal": server.address,
             "API, portal": url,
             "Console": f"{url}/console (sign in with the API key)",
-            "API key": f"in {home / API_KEY}" if own_key else "from DUEBOOK_API_KEYS",
+            "API key": f"in {key_file.absolute()}" if key_file else "from DUEBOOK_API_KEYS",
             "Books": resources.db.place if settings.database_url else home / "books.db",
             "Mail": "by DUEBOOK_SMTP_URL" if settings.smtp_url else home / "mail",
             "Gateway": live if resources.live else "the sandbox",
@@ -102,11 +103,17 @@ def _welcome(resources: "Resources", server: TemporalServer, url: str) -> None:
     say()
     say("Try this in another terminal, in this folder:")
     say()
-    for line in _first_steps(resources, url, own_key=own_key):
+    for line in _first_steps(resources, url):
         say(f"  {line}")
     say()
     say("Ctrl-C stops it.", style="dim")
     sys.stdout.flush()
+
+
+def _key_file(settings: Settings) -> Path | None:
+    if os.environ.get("DUEBOOK_API_KEYS"):
+        return None
+    return Path(os.environ.get("DUEBOOK_API_KEYS_FILE") or settings.home / API_KEY)
 
 
 def _first_purchase(resources: "Resources") -> str | None:
@@ -129,12 +136,14 @@ def _first_purchase(resources: "Resources") -> str | None:
     return next((flags if code == "USD" else f"{flags} --currency {code}" for flags, code in offers), None)
 
 
-def _first_steps(resources: "Resources", url: str, *, own_key: bool) -> list[str]:
+def _first_steps(resources: "Resources", url: str) -> list[str]:
     """Commands to try. Only new books get those that add a customer, since a second run would be refused."""
     from backoffice.reports import has_accounts_or_clocks
 
     duebook, settings = duebook_program(), resources.settings
-    key = f"$(cat {shlex.quote(str(settings.home / API_KEY))})" if own_key else "${DUEBOOK_API_KEYS%%,*}"
+    key, read = "${DUEBOOK_API_KEYS%%,*}", "cut -d, -f1" if os.environ.get("DUEBOOK_API_KEYS_FILE") else "cat"
+    if file := _key_file(settings):
+        key = f"$({read} {shlex.quote(str(file))})"
     lines = [f"export DUEBOOK_HOME={shlex.quote(str(settings.home))}"] if "home" in settings.model_fields_set else []
     curl = f'curl -H "Authorization: Bearer {key}" {url}/v1'
     if has_accounts_or_clocks(resources) or resources.live or not (purchase := _first_purchase(resources)):

@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 
 from backoffice.webhooks import endpoints
+from backoffice.webhooks.signing_secrets import sealed_with
+from billing.resources import Resources
 from cli.connections import open_resources
 from cli.output import AsJson, Styled, note, print_json, print_result, print_table, say
 from duebook.fields import rfc3339
@@ -29,6 +31,7 @@ def add(
     patterns = [pattern.strip() for given in types or () for pattern in given.split(",")]
     with open_resources() as resources:
         endpoint = endpoints.add_endpoint(resources, name, url, patterns, after=after)
+        _warn_if_in_the_clear(resources)
     _print_secret(endpoint, f"Events after position {endpoint.position} go to {name}. Its secret:", as_json)
 
 
@@ -39,13 +42,16 @@ def list_(as_json: AsJson = False) -> None:
         found, last = endpoints.list_endpoints(resources)
     if as_json:
         for endpoint in found:
-            print_json(_record(endpoint) | {"behind": last - endpoint.position})
+            print_json(_record(endpoint) | {"behind": last - endpoint.position, "key": sealed_with(endpoint.secret)})
         return
     rows = [
-        (each.id, _state(each), each.position, last - each.position, " ".join(each.types), each.url, _fault(each))
+        (
+            *(each.id, _state(each), each.position, last - each.position, " ".join(each.types), each.url),
+            *(_storage(each), _fault(each)),
+        )
         for each in found
     ]
-    headers = ("ID", "State", "Position", "Behind", "Types", "URL", "Fault")
+    headers = ("ID", "State", "Position", "Behind", "Types", "URL", "Secret", "Fault")
     if not print_table(headers, rows, right=("Position", "Behind")):
         note("There are no endpoints; `duebook webhooks add ID URL` adds one.")
 
@@ -59,6 +65,7 @@ def rotate(
     """Give an endpoint a new secret, and print it."""
     with open_resources() as resources:
         endpoint = endpoints.rotate_secret(resources, name, timedelta(hours=hours))
+        _warn_if_in_the_clear(resources)
     _print_secret(endpoint, f"The old secret of {name} signs too for {hours} h. The new one:", as_json)
 
 
@@ -80,6 +87,15 @@ def remove(name: Name, as_json: AsJson = False) -> None:
     with open_resources() as resources:
         endpoints.remove_endpoint(resources, name)
     print_result(as_json, {"id": name, "state": "removed"}, f"Removed {name}.")
+
+
+def _warn_if_in_the_clear(resources: Resources) -> None:
+    if not resources.settings.keyring:
+        note("The secret is stored in the clear until a worker that has DUEBOOK_PAYLOAD_KEYS seals it.")
+
+
+def _storage(endpoint: Endpoint) -> Styled:
+    return (f"key {key}", "good") if (key := sealed_with(endpoint.secret)) else ("unsealed", "warn")
 
 
 def _print_secret(endpoint: Endpoint, remark: str, as_json: bool) -> None:

@@ -126,6 +126,11 @@ def events_after(
     return (row.event for row in session.exec(query.execution_options(yield_per=500)))
 
 
+def keyed_result_of(session: Session, target: str, deliveries: Sequence[str]) -> Result | None:
+    """For a command whose key is not known. It goes through all of the target's results."""
+    return session.exec(select(Result).where(Result.target == target, col(Result.delivery).in_(deliveries))).first()
+
+
 def outcome_of(
     session: Session, keys: list[tuple[str, str]], keyed: tuple[str, str, Sequence[str]] | None
 ) -> tuple[str | None, str | None, str | None, bool] | None:

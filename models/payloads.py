@@ -55,6 +55,8 @@ class Message(Value):
     payload: Any = None
     unreadable: str | None = None
     """Why there is no payload."""
+    sealed: bool = False
+    """It is unreadable because this worker cannot open its seal."""
     originals: tuple[str, ...] = ()
     """The ids that it had before its workflow was reset, the latest first."""
     untraceable: bool = False
@@ -65,6 +67,10 @@ class Message(Value):
     @property
     def ids(self) -> tuple[str, ...]:
         return (self.id, *self.originals)
+
+    @property
+    def is_signal(self) -> bool:
+        return self.id.partition("/")[2].startswith("signal/")
 
 
 class CommandInput(ActivityInput):

@@ -5,7 +5,7 @@ from typing import Literal
 from duebook.commands import Command, ExtendGrace, RecordSms, RecordUsage, Resend
 
 Role = Literal["app", "read", "support", "admin"]
-Permission = Literal["access", "catalog", "links", "read"]
+Permission = Literal["access", "catalog", "codec", "links", "read"]
 """What a route that is no command may need. `read` is every other read, and includes `access` and `catalog`."""
 
 _READS: set[Permission] = {"access", "catalog", "read"}
@@ -13,7 +13,7 @@ _PERMISSIONS: dict[Role, set[Permission]] = {
     "app": {"access", "catalog", "links"},
     "read": _READS,
     "support": {*_READS, "links"},
-    "admin": {*_READS, "links"},
+    "admin": {*_READS, "codec", "links"},
 }
 _SELLERS_COMMANDS: dict[Role, tuple[type[Command], ...]] = {
     "app": (RecordUsage, RecordSms),

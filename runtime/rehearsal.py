@@ -92,4 +92,4 @@ async def rehearsing(
     with Resources(settings, policy, rehearsal=CLOCK) as resources:
         create_clock(resources, CLOCK, start)
         async with working(temporal, resources):
-            yield Rehearsal(resources, Client(temporal))
+            yield Rehearsal(resources, Client(temporal, payload_keys=settings.keyring))

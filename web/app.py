@@ -20,6 +20,7 @@ from web.api.reads import add_access, add_reads
 from web.api.reports import add_reports
 from web.api.sms import add_sms
 from web.api.usage import add_usage
+from web.codec import CodecCors, add_codec
 from web.console import mount_console
 from web.gateway_events import add_gateway_webhooks
 from web.guard import KeyCheck
@@ -55,7 +56,7 @@ def create_app(services: Services) -> FastAPI:
     add_probes(app, services)
     add_access(app, entitlements)
     add_usage(app, services)
-    for add in (add_reads, add_lists, add_documents, add_sms, add_reports, add_links):
+    for add in (add_reads, add_lists, add_documents, add_sms, add_reports, add_links, add_codec):
         add(app, resources)
     add_commands(app, services)
     add_gateway_webhooks(app, services)
@@ -63,6 +64,7 @@ def create_app(services: Services) -> FastAPI:
     mount_console(app, services)
     app.add_middleware(BodyLimit)
     app.add_middleware(KeyCheck, resources=resources, routes=app.routes)
+    app.add_middleware(CodecCors, web_ui_url=resources.settings.web_ui_url)
     return app
 
 

@@ -13,6 +13,9 @@ MAX_WEBHOOK_BYTES = 1_048_576
 USAGE_PATH = "/v1/usage"
 MAX_USAGE_BYTES = 8 * 1_048_576
 """Enough for a full batch with the longest ids and values, even if each character is escaped."""
+CODEC_PATHS = ("/v1/codec/", "/console/codec/")
+MAX_CODEC_BYTES = 4 * 1_048_576
+"""Enough for Temporal's largest payload, in base64."""
 BODY_SECONDS = 30
 _CLOSE = {"Connection": "close"}
 
@@ -52,6 +55,8 @@ def path_of(scope: Scope) -> str:
 def _limit(path: str) -> int:
     if path == USAGE_PATH:
         return MAX_USAGE_BYTES
+    if path.startswith(CODEC_PATHS):
+        return MAX_CODEC_BYTES
     return MAX_WEBHOOK_BYTES if path.startswith("/webhooks/") else MAX_COMMAND_BYTES
 
 

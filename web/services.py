@@ -18,5 +18,6 @@ class Services:
 
     async def client(self) -> Client:
         """Connects when first needed, or raises `Unavailable`. Reads work without Temporal."""
-        self._client = self._client or await Client.connect(patience=PATIENCE)
+        if self._client is None:
+            self._client = await Client.connect(patience=PATIENCE, payload_keys=self.resources.settings.keyring)
         return self._client

@@ -6,15 +6,14 @@ command is traced back here, so that the books recognise it as a repeat.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from temporalio.api.common.v1 import Payloads
 from temporalio.api.enums.v1 import EventType, WorkflowTaskFailedCause
 from temporalio.api.history.v1 import HistoryEvent
 from temporalio.client import Client
+from temporalio.converter import PayloadConverter
 from temporalio.service import RPCError, RPCStatusCode
 
-from activities.messages import message, read_payload, start_message
+from activities.messages import message, start_message
 from models.payloads import Message
 
 RESET_BY = "history-resetter"
@@ -65,7 +64,7 @@ class Run:
 
 
 class Histories:
-    """One workflow's runs, each read once."""
+    """One workflow's runs, each read once. The worker's client has the converter that its workflows read with."""
 
     def __init__(self, temporal: Client, workflow_id: str) -> None:
         self._temporal, self._workflow_id = temporal, workflow_id
@@ -75,8 +74,9 @@ class Histories:
         """None if Temporal no longer has it."""
         if run_id not in self._runs:
             handle = self._temporal.get_workflow_handle(self._workflow_id, run_id=run_id)
+            converter = self._temporal.data_converter.payload_converter
             try:
-                run = _read(run_id, (await handle.fetch_history()).events)
+                run = _read(run_id, (await handle.fetch_history()).events, converter)
             except RPCError as error:
                 raise_unless_final(error)
                 run = None
@@ -143,22 +143,22 @@ async def _carried_over(histories: Histories, run: Run) -> dict[str, Message]:
 
 
 def _is_signal(sent: SentCommand) -> bool:
-    return sent.place.startswith("signal/")
+    return sent.message.is_signal
 
 
-def _read(run_id: str, events: Sequence[HistoryEvent]) -> Run:
-    run, signals, updates = Run(run_id), 0, {""}
+def _read(run_id: str, events: Sequence[HistoryEvent], converter: PayloadConverter) -> Run:
+    run, signals, updates, read = Run(run_id), 0, {""}, converter.from_payloads
     for event in events:
         sent = None
         match event.event_type:
             case EventType.EVENT_TYPE_WORKFLOW_EXECUTION_STARTED:
                 started = event.workflow_execution_started_event_attributes
-                sent = start_message(run_id, started.workflow_type.name, _arguments(started.input))
+                sent = start_message(run_id, started.workflow_type.name, read(started.input.payloads))
             case EventType.EVENT_TYPE_WORKFLOW_EXECUTION_SIGNALED:
                 signal = event.workflow_execution_signaled_event_attributes
                 if signal.signal_name != "wake":
                     signals += 1
-                    sent = message(f"{run_id}/signal/{signals}", signal.signal_name, _arguments(signal.input))
+                    sent = message(f"{run_id}/signal/{signals}", signal.signal_name, read(signal.input.payloads))
             case (
                 EventType.EVENT_TYPE_WORKFLOW_EXECUTION_UPDATE_ADMITTED
                 | EventType.EVENT_TYPE_WORKFLOW_EXECUTION_UPDATE_ACCEPTED
@@ -169,7 +169,7 @@ def _read(run_id: str, events: Sequence[HistoryEvent]) -> Run:
                 if update.meta.update_id not in updates and update.input.name != "tick":
                     updates.add(update.meta.update_id)
                     sent_id = f"{run_id}/update/{update.meta.update_id}"
-                    sent = message(sent_id, update.input.name, _arguments(update.input.args))
+                    sent = message(sent_id, update.input.name, read(update.input.args.payloads))
             case _:
                 _note_lineage(run, event)
         if sent:
@@ -191,7 +191,3 @@ def _note_lineage(run: Run, event: HistoryEvent) -> None:
         run.next = event.workflow_execution_continued_as_new_event_attributes.new_execution_run_id
     elif event.event_type == EventType.EVENT_TYPE_WORKFLOW_EXECUTION_TERMINATED:
         run.was_reset = event.workflow_execution_terminated_event_attributes.identity == RESET_BY
-
-
-def _arguments(payloads: Payloads) -> list[Any]:
-    return [read_payload(payload) for payload in payloads.payloads]

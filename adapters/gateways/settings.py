@@ -5,8 +5,9 @@ from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, SecretStr, ValidationError
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import SettingsConfigDict
 
+from adapters.settings import EnvironmentSettings
 from duebook.errors import BadInput
 
 
@@ -30,7 +31,7 @@ BaseUrl = Annotated[str, AfterValidator(_check_base_url)]
 Secret = Annotated[SecretStr, AfterValidator(_check_secret)]
 
 
-class GatewaySettings(BaseSettings):
+class GatewaySettings(EnvironmentSettings):
     """Subclass it with an `env_prefix`."""
 
     model_config = SettingsConfigDict(env_ignore_empty=True, frozen=True)

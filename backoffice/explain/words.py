@@ -30,6 +30,8 @@ ATTENTION = {
     "restored_sum_differs": "a payment found after a restore is not the sum that was owed",
     "command_not_repeated": "a command without a key came again from a workflow's history, and was refused because "
     "it may have been carried out: check, and send it again if it was not",
+    "command_not_opened": "a signal was refused because the worker could not open its seal: give every worker the "
+    "sender's key in DUEBOOK_PAYLOAD_KEYS, and send it again",
     "notice_undelivered": "a notice of a failed payment has reached none of its recipients",
     "notice_unreadable": "a notice's row in the books cannot be read, so it was not sent",
     "template_failed": "one of the seller's templates failed, and the built-in one was used",

@@ -10,8 +10,9 @@ from fnmatch import fnmatchcase
 
 import structlog
 
-from backoffice.webhooks.endpoints import MAX_ENDPOINTS
+from backoffice.webhooks.endpoints import MAX_ENDPOINTS, list_endpoints, seal_secrets
 from backoffice.webhooks.leases import PAGE, Failure, due_endpoints, end_lease, take_lease
+from backoffice.webhooks.signing_secrets import sealed_with
 from billing.resources import Resources
 
 POLL_SECONDS = 0.5
@@ -25,6 +26,7 @@ log = structlog.get_logger()
 @asynccontextmanager
 async def delivering_webhooks(resources: Resources) -> AsyncIterator[None]:
     """It has a thread, a loop and a pool of its own, so that a slow endpoint cannot delay billing."""
+    await asyncio.to_thread(_seal_or_warn, resources)
     loop, stop = asyncio.new_event_loop(), asyncio.Event()
 
     def run() -> None:
@@ -42,11 +44,19 @@ async def delivering_webhooks(resources: Resources) -> AsyncIterator[None]:
         await asyncio.to_thread(thread.join)
 
 
+def _seal_or_warn(resources: Resources) -> None:
+    if resources.settings.keyring:
+        seal_secrets(resources)
+    elif clear := [each.id for each in list_endpoints(resources)[0] if not sealed_with(each.secret)]:
+        log.warning("webhook secrets are stored in the clear; set DUEBOOK_PAYLOAD_KEYS to seal them", endpoints=clear)
+
+
 class Dispatcher:
     """Polls for endpoints that are behind the feed, and runs one sender for each."""
 
     def __init__(self, resources: Resources) -> None:
         self.resources = resources
+        self._keyring = resources.settings.keyring
         self._sending: dict[str, asyncio.Task[None]] = {}
         self._database = asyncio.Lock()
         """However many endpoints there are, they use one of the database's connections at a time."""
@@ -94,7 +104,7 @@ class Dispatcher:
             async with open_http() as http:
                 for event in page.events:
                     wanted = any(fnmatchcase(event.type, pattern) for pattern in endpoint.types)
-                    if wanted and (failure := await post(http, endpoint, event)):
+                    if wanted and (failure := await post(http, endpoint, event, self._keyring)):
                         return False
                     position = event.position
                     if time.monotonic() > until:

@@ -1,8 +1,6 @@
 """Adding, listing, rotating, replaying and removing endpoints."""
 
 import re
-import secrets
-from base64 import b64encode
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -10,6 +8,7 @@ from fnmatch import fnmatchcase
 
 from sqlmodel import Session, col, select
 
+from backoffice.webhooks.signing_secrets import new_secret, seal_with_first_key, to_store
 from billing.resources import Resources
 from billing.transaction import real_now
 from duebook.errors import BadInput, Code, Refused
@@ -25,7 +24,7 @@ MAX_ENDPOINTS = 50
 def add_endpoint(
     resources: Resources, name: str, url: str, types: Sequence[str] = (), *, after: int | None = None
 ) -> Endpoint:
-    """It gets the events after that position or, without one, those from now on."""
+    """It gets the events after that position or, without one, those from now on. The result has the plain secret."""
     from backoffice.webhooks.destinations import parse_url  # Workers without an endpoint need no HTTP client.
 
     if not re.fullmatch(ID_PATTERN, name):
@@ -35,7 +34,8 @@ def add_endpoint(
             raise BadInput(
                 f"No event's type matches {pattern[:100]!r}; expected one such as invoice.paid or 'invoice.*'."
             )
-    url = str(parse_url(url))
+    url, secret = str(parse_url(url)), new_secret()
+    stored = to_store(secret, resources.settings.keyring)
     with resources.db.write() as session:
         taken = session.exec(select(Endpoint.id)).all()
         if name in taken:
@@ -44,9 +44,10 @@ def add_endpoint(
             raise Refused(Code.INVALID, f"There may be at most {MAX_ENDPOINTS} endpoints.")
         start = last_position(session) if after is None else _known_position(session, after)
         endpoint = Endpoint(
-            id=name, url=url, types=tuple(types) or ("*",), secret=_new_secret(), position=start, try_at=real_now()
+            id=name, url=url, types=tuple(types) or ("*",), secret=stored, position=start, try_at=real_now()
         )
         session.add(endpoint)
+    endpoint.secret = secret
     return endpoint
 
 
@@ -62,11 +63,24 @@ def disabled_endpoints(resources: Resources) -> Sequence[str]:
 
 
 def rotate_secret(resources: Resources, name: str, overlap: timedelta) -> Endpoint:
-    """During the overlap, deliveries are signed with both secrets."""
+    """During the overlap, deliveries are signed with both secrets. The result has the plain new one."""
+    secret, keyring = new_secret(), resources.settings.keyring
     with _locked_endpoint(resources, name) as (_, endpoint):
         endpoint.old_secret, endpoint.old_secret_until = endpoint.secret, real_now() + overlap
-        endpoint.secret = _new_secret()
+        endpoint.secret = to_store(secret, keyring)
+        seal_with_first_key(endpoint, keyring)
+    endpoint.secret = secret
     return endpoint
+
+
+def seal_secrets(resources: Resources) -> None:
+    """Seal each secret that is in the clear, or under an older key."""
+    keyring = resources.settings.keyring
+    with resources.db.write() as session:
+        # One that cannot be read has a secret all the same.
+        every = select(Endpoint).order_by(Endpoint.id).with_for_update()
+        for endpoint in session.exec(every, execution_options=KEEPING).all():
+            seal_with_first_key(endpoint, keyring)
 
 
 def replay(resources: Resources, name: str, *, after: int | None = None) -> Endpoint:
@@ -99,7 +113,3 @@ def _known_position(session: Session, position: int) -> int:
     if not 0 <= position <= (last := last_position(session)):
         raise Refused(Code.INVALID, f"Expected a position from 0 to {last}, which is the feed's last.")
     return position
-
-
-def _new_secret() -> str:
-    return f"whsec_{b64encode(secrets.token_bytes(32)).decode()}"

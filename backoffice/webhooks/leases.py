@@ -9,6 +9,7 @@ import structlog
 from sqlalchemy import update
 from sqlmodel import col, select
 
+from backoffice.webhooks.signing_secrets import seal_with_first_key
 from billing.resources import Resources
 from billing.transaction import real_now, writing
 from duebook.events import EventType
@@ -63,6 +64,7 @@ def take_lease(resources: Resources, name: str) -> tuple[Endpoint, FeedPage] | N
         if endpoint is None or not (unreadable or (endpoint.try_at and endpoint.try_at <= now)):
             return None
         endpoint.try_at, endpoint.lease = now + LEASE, new_id("lse")
+        seal_with_first_key(endpoint, resources.settings.keyring)  # A shell without keys may have added it.
     if unreadable:
         _release(resources, endpoint, {"try_at": None, "fault": f"its stored {unreadable[0].column} cannot be read"})
         return None

@@ -15,8 +15,10 @@ from standardwebhooks import Webhook
 
 from backoffice.webhooks.destinations import why_forbidden
 from backoffice.webhooks.leases import Failure
+from backoffice.webhooks.signing_secrets import sealed_with, secrets_in_use
 from duebook.events import Event
 from duebook.fields import rfc3339
+from duebook.keyring import VARIABLE, Keyring
 from models import clock
 from models.webhooks import Endpoint
 
@@ -38,11 +40,14 @@ def open_http() -> httpx.AsyncClient:
     return httpx.AsyncClient(verify=_tls_context(), trust_env=False, follow_redirects=False, timeout=timeout)
 
 
-async def post(http: httpx.AsyncClient, endpoint: Endpoint, event: Event) -> Failure | None:
+async def post(http: httpx.AsyncClient, endpoint: Endpoint, event: Event, keyring: Keyring) -> Failure | None:
     """A reason never quotes the URL or the answer, since either may hold a secret."""
+    if not (secrets := secrets_in_use(endpoint, keyring, clock.now())):
+        key = sealed_with(endpoint.secret)
+        return Failure(f"the worker cannot open its secret; add the key {key} to {VARIABLE}, or rotate the secret")
     try:
         async with asyncio.timeout(ANSWER_SECONDS):
-            return await _post(http, endpoint, event)
+            return await _post(http, endpoint, event, secrets)
     except TimeoutError:
         return Failure(f"no answer in {ANSWER_SECONDS} s")
     except socket.gaierror:
@@ -51,12 +56,12 @@ async def post(http: httpx.AsyncClient, endpoint: Endpoint, event: Event) -> Fai
         return Failure("the connection broke")
 
 
-async def _post(http: httpx.AsyncClient, endpoint: Endpoint, event: Event) -> Failure | None:
+async def _post(http: httpx.AsyncClient, endpoint: Endpoint, event: Event, secrets: list[str]) -> Failure | None:
     url, host = httpx.URL(endpoint.url), httpx.URL(endpoint.url).raw_host.decode()
     found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
     body = json.dumps({"type": event.type, "timestamp": rfc3339(event.at), "data": event.payload()})
     headers = {"Host": url.netloc.decode(), "Content-Type": "application/json", "User-Agent": "Duebook"}
-    headers |= signature_headers(endpoint, event.id, body, clock.now())
+    headers |= signature_headers(secrets, event.id, body, clock.now())
     reason = "the host name is unknown"
     for address in dict.fromkeys(str(each[4][0]) for each in found):
         if refusal := why_forbidden(url.scheme, ip_address(address)):
@@ -73,9 +78,7 @@ async def _post(http: httpx.AsyncClient, endpoint: Endpoint, event: Event) -> Fa
     return Failure(reason)
 
 
-def signature_headers(endpoint: Endpoint, name: str, body: str, now: datetime) -> dict[str, str]:
-    overlapping = endpoint.old_secret_until is not None and now < endpoint.old_secret_until
-    secrets = filter(None, [endpoint.secret, endpoint.old_secret if overlapping else None])
+def signature_headers(secrets: list[str], name: str, body: str, now: datetime) -> dict[str, str]:
     signatures = " ".join(Webhook(secret).sign(name, now, body) for secret in secrets)
     return {"webhook-id": name, "webhook-timestamp": str(int(now.timestamp())), "webhook-signature": signatures}
 

@@ -3,6 +3,8 @@
 import re
 from contextlib import suppress
 
+import structlog
+
 from billing.attention import request_attention
 from billing.commands import results
 from billing.commands.handlers import carry_out
@@ -29,6 +31,7 @@ from models.timing import others_due
 from rules.steps import StepKind
 
 OTHERS_CHECKED = 20
+log = structlog.get_logger()
 
 
 class OthersFirst(DuebookError):
@@ -62,7 +65,7 @@ def account_for(wtx: WorkflowTransaction, command: Command, next_steps: NextStep
 
 
 def was_handled(tx: Transaction, workflow: Workflow, message: Message) -> bool:
-    if results.result_of_delivery(tx, message):
+    if results.result_without_reading(tx, workflow, message):
         return True
     try:
         return tx.find(Result, results.key_of(message, read_command(workflow, message))) is not None
@@ -154,7 +157,7 @@ def refuse(resources: Resources, params: CommandInput, refused: Refused, command
     message = params.message
     with workflow_transaction(resources, params, results.name_of(message)) as wtx:
         tx = wtx.tx
-        if (result := results.result_of_delivery(tx, message)) is None:
+        if (result := results.result_without_reading(tx, wtx.workflow, message)) is None:
             known = wtx.next_steps().account
             subscription = results.subscription_named(wtx.workflow, message)
             name = _account_named(wtx.workflow, message) or (known.id if known else None)
@@ -163,6 +166,11 @@ def refuse(resources: Resources, params: CommandInput, refused: Refused, command
             result = results.record_refusal(tx, message, refused, command, name)
             if account and isinstance(refused, results.MayHaveRun):
                 request_attention(tx, account, "command_not_repeated")
+            if message.sealed:
+                log.error("a sealed command was refused", command=results.name_of(message), reason=message.unreadable)
+            # The sender of a signal hears of no refusal, and did nothing wrong if the worker lacks a key.
+            if account and message.sealed and message.is_signal:
+                request_attention(tx, account, "command_not_opened")
         results.store_under_each_id(tx, message, result)
         return _reply(wtx, result)
 

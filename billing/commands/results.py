@@ -8,14 +8,14 @@ from typing import Any
 
 from billing.accounts.holds import books_are_behind
 from billing.transaction import Transaction
-from duebook.addresses import Workflow
+from duebook.addresses import ALL_ACCOUNTS, Workflow
 from duebook.commands import Command, Hold, OnHolds
 from duebook.errors import Code, Refused
 from duebook.events import EventType
 from duebook.fields import ID_PATTERN
 from models.accounts import is_erased
 from models.clock import unix_milliseconds
-from models.feed import Counter, Result
+from models.feed import Counter, Result, keyed_result_of
 from models.keys import is_key_name
 from models.payloads import Message
 from models.payments import Origin, Round
@@ -79,6 +79,13 @@ def fingerprint(command: Command) -> str:
 
 def result_of_delivery(tx: Transaction, message: Message) -> Result | None:
     return next(filter(None, (tx.find(Result, (UNKEYED, name)) for name in message.ids)), None)
+
+
+def result_without_reading(tx: Transaction, workflow: Workflow, message: Message) -> Result | None:
+    """A worker that could open a sealed command may have stored its result under the key that is inside."""
+    if (result := result_of_delivery(tx, message)) or not message.sealed:
+        return result
+    return keyed_result_of(tx.session, "all" if workflow.id == ALL_ACCOUNTS else workflow.id, message.ids)
 
 
 def earlier_result(tx: Transaction, message: Message, command: Command) -> Result | None:

@@ -1,6 +1,7 @@
 """Sending commands to Duebook's workflows."""
 
 import asyncio
+import os
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import suppress
 from datetime import timedelta
@@ -8,7 +9,7 @@ from typing import Any, Self, TypeVar
 from uuid import uuid4
 
 from temporalio import client as temporal
-from temporalio.common import WorkflowIDConflictPolicy, WorkflowIDReusePolicy
+from temporalio.common import RawValue, WorkflowIDConflictPolicy, WorkflowIDReusePolicy
 from temporalio.envconfig import ClientConfig
 from temporalio.exceptions import ApplicationError, WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
@@ -16,8 +17,11 @@ from temporalio.service import RPCError, RPCStatusCode
 from duebook.addresses import TASK_QUEUE, Workflow
 from duebook.commands import Command
 from duebook.errors import STOPPED, BadInput, Code, Refused, Unavailable
+from duebook.keyring import Keyring
 from duebook.presence import worker_responds
 from duebook.priority import BATCH, CUSTOMER, priority_of, set_priority
+from duebook.sealing import seal_payload
+from duebook.secret_files import secret_in_file
 from duebook.state import Answer, SubscriptionState, Upcoming, UsageAnswer
 from duebook.usage_batches import UsageBatch, UsageEvents, in_batches, total_of
 
@@ -41,8 +45,9 @@ T = TypeVar("T")
 
 async def connect_temporal(address: str | None = None, **options: Any) -> temporal.Client:
     """Connect as TEMPORAL_ADDRESS and Temporal's other standard settings say, unless the arguments say otherwise."""
+    variables = {**os.environ, "TEMPORAL_API_KEY": key} if (key := secret_in_file("TEMPORAL_API_KEY")) else None
     try:
-        config: dict[str, Any] = {**ClientConfig.load_client_connect_config(), **options}
+        config: dict[str, Any] = {**ClientConfig.load_client_connect_config(override_env_vars=variables), **options}
     except (RuntimeError, ValueError, OSError) as error:
         raise BadInput(f"Temporal's settings cannot be read: {error}") from None
     address = config["target_host"] = address or config.get("target_host") or DEFAULT_ADDRESS
@@ -67,8 +72,14 @@ class Client:
         *,
         timeout: timedelta = timedelta(seconds=60),
         patience: timedelta | None = None,
+        payload_keys: str | Keyring | None = None,
     ) -> None:
-        """After `patience`, an unanswered command raises `Unavailable` if no worker responds."""
+        """After `patience`, an unanswered command raises `Unavailable` if no worker responds.
+
+        The first of `payload_keys`, or else of DUEBOOK_PAYLOAD_KEYS, seals every command.
+        """
+        given = Keyring.from_environment() if payload_keys is None else payload_keys
+        self._keyring = Keyring(given) if isinstance(given, str) else given
         self.temporal = temporal_client
         self.timeout = timeout
         self.patience = patience
@@ -80,9 +91,17 @@ class Client:
         *,
         timeout: timedelta = timedelta(seconds=60),
         patience: timedelta | None = None,
+        payload_keys: str | Keyring | None = None,
         **options: Any,
     ) -> Self:
-        return cls(await connect_temporal(address, **options), timeout=timeout, patience=patience)
+        connected = await connect_temporal(address, **options)
+        return cls(connected, timeout=timeout, patience=patience, payload_keys=payload_keys)
+
+    def _sealed(self, fields: Mapping[str, Any]) -> Any:
+        """It is no codec, since answers are plain and the caller's connection may serve other workflows too."""
+        if not self._keyring:
+            return fields
+        return RawValue(seal_payload(self.temporal.data_converter.payload_converter.to_payload(fields), self._keyring))
 
     async def send(self, command: Command) -> Answer:
         return await self.deliver(Workflow.of(command), command.do, command.payload())
@@ -97,7 +116,9 @@ class Client:
         if workflow.kind == "record":
             answer = self._repeat(lambda: self._record(workflow, {**payload, "do": name}), timeout_message)
         else:
-            answer = self._repeat(lambda: self._update(workflow, name, [payload], update_id), timeout_message)
+            answer = self._repeat(
+                lambda: self._update(workflow, name, [self._sealed(payload)], update_id), timeout_message
+            )
         return Answer.model_validate(await self._while_worker_responds(answer, workflow, timeout_message))
 
     async def record_usage(self, events: UsageEvents) -> UsageAnswer:
@@ -140,9 +161,10 @@ class Client:
     async def signal(self, command: Command) -> None:
         """Send a command without waiting for it. It is durable once this returns, even with no worker running."""
         workflow, payload = Workflow.of(command), {"key": uuid4().hex, **command.payload()}
-        how: dict[str, Any] = {"start_signal": command.do, "start_signal_args": [payload]}
+        how: dict[str, Any] = {"start_signal": command.do, "start_signal_args": [self._sealed(payload)]}
         if workflow.kind == "record":
-            how = {"args": [{**payload, "do": command.do}], "id_conflict_policy": WorkflowIDConflictPolicy.USE_EXISTING}
+            named = self._sealed({**payload, "do": command.do})
+            how = {"args": [named], "id_conflict_policy": WorkflowIDConflictPolicy.USE_EXISTING}
         await self._repeat(
             lambda: self.temporal.start_workflow(
                 workflow.type, id=workflow.id, task_queue=TASK_QUEUE, priority=priority_of(workflow), **how
@@ -209,7 +231,7 @@ class Client:
         once = WorkflowIDReusePolicy.REJECT_DUPLICATE
         try:
             return await self.temporal.execute_workflow(
-                workflow.type, payload, id=workflow.id, task_queue=TASK_QUEUE, id_reuse_policy=once
+                workflow.type, self._sealed(payload), id=workflow.id, task_queue=TASK_QUEUE, id_reuse_policy=once
             )
         except WorkflowAlreadyStartedError:
             return await self.temporal.get_workflow_handle(workflow.id).result()

@@ -25,6 +25,7 @@ from billing.notices.rendering import pdf_of
 from billing.resources import Resources
 from duebook.client import Client
 from duebook.commands import SetSeats
+from duebook.keyring import Keyring
 from duebook.state import Status
 from models.database import Database
 from models.invoices import CreditNote, Invoice
@@ -35,7 +36,7 @@ from runtime.workers import working
 from tests.released.record import CLOCK, POLICY, states
 from tests.story import instant
 from worker import ACTIVITIES, WORKFLOWS, workflow_runner
-from workflows.converter import CONVERTER
+from workflows.converter import converter_with
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/states.json"))
 RENAMED = {"alarms": "wakeups"}
@@ -55,12 +56,13 @@ def histories(release):
     return [WorkflowHistory.from_json(name, history) for name, history in recorded if "temporal-sys" not in name]
 
 
-async def replay(workflows, recorded):
+async def replay(workflows, recorded, keys=""):
     async def each():
         for history in recorded:
             yield history
 
-    replayer = Replayer(workflows=workflows, data_converter=CONVERTER, workflow_runner=workflow_runner())
+    converter = converter_with(Keyring(keys))
+    replayer = Replayer(workflows=workflows, data_converter=converter, workflow_runner=workflow_runner())
     return (await replayer.replay_workflows(each(), raise_on_replay_failure=False)).replay_failures
 
 
@@ -111,8 +113,9 @@ def test_the_latest_recording_has_every_state_and_workflow():
 
 
 @pytest.mark.parametrize("recording", RECORDINGS, ids=lambda folder: folder.name)
-async def test_its_histories_replay(recording):
-    assert await replay(WORKFLOWS, histories(recording)) == {}
+@pytest.mark.parametrize("keys", ["", "1f" * 32], ids=["plain", "with a key"])
+async def test_its_histories_replay(recording, keys):
+    assert await replay(WORKFLOWS, histories(recording), keys) == {}
 
 
 @workflow.defn(name="Subscription")

@@ -31,10 +31,15 @@ def test_the_client_wheel_imports_only_what_it_requires(wheel):
     modules = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     modules += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]
     outside = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names
-    assert outside <= {"duebook", "pydantic", "pydantic_core", "temporalio"}
+    # Temporal's payloads are Google's protobuf messages, and `cryptography` is loaded only for a key.
+    assert outside <= {"duebook", "pydantic", "pydantic_core", "temporalio", "google", "cryptography"}
     assert "duebook/py.typed" in files
     metadata = files[f"duebook_client-{PROJECT['version']}.dist-info/METADATA"]
-    assert re.findall(r"Requires-Dist: (\w+)", metadata) == ["pydantic", "temporalio"]
+    assert re.findall(r"Requires-Dist: (.+)", metadata) == [
+        "pydantic",
+        "temporalio",
+        "cryptography; extra == 'sealing'",
+    ]
 
 
 def link_with_requirements(name, folder):
@@ -59,9 +64,19 @@ from duebook import Cancel
 print("temporalio" in sys.modules)
 from duebook import *
 print(importlib.util.find_spec("sqlalchemy"), Cancel(subscription="acme").payload(), SyncClient.__name__)
+Client(None)
+try:
+    Client(None, payload_keys="0" * 64)
+except BadInput as error:
+    print(error)
 """
     said = output_of(sys.executable, "-S", "-E", "-c", script, cwd=tmp_path)
-    assert said.splitlines() == ["False", "False", "None {'subscription': 'acme'} SyncClient"]
+    assert said.splitlines() == [
+        "False",
+        "False",
+        "None {'subscription': 'acme'} SyncClient",
+        "DUEBOOK_PAYLOAD_KEYS needs the package `cryptography`; install it.",
+    ]
 
 
 def test_every_dependency_has_a_plain_pin():

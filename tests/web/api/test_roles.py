@@ -33,7 +33,7 @@ TABLE = {
         POST accounts/*/record_collection complete_service refund record_payment credit_invoice reissue_invoice
             erase_account
             adjust_balance void_invoice record_reversal resolve_payment adjust_credits hold release,
-        POST all/hold release""",
+        POST all/hold release, POST codec/decode encode""",
 }
 """By the roles that are let in. Words after a path each replace its last part."""
 KEYLESS = ("/healthz", "/readyz", "/openapi.json", "/webhooks/", "/portal", "/sandbox", "/console")

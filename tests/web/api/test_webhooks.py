@@ -32,6 +32,7 @@ from billing.resources import Resources
 from billing.transaction import real_now, writing
 from cli.app import main
 from duebook import BadInput, Client, Event, EventType, OpenAccount
+from duebook.keyring import Keyring
 from runtime.workers import working
 from tests.story import instant
 from tests.waiting import eventually
@@ -215,11 +216,11 @@ async def test_https_is_checked_against_the_name(resources, receive):
     event = Event(id="evt_1", position=1, at="2027-01-01T00:00:00Z", type="account.opened", cause="open_account")
     async with open_http() as usual, httpx.AsyncClient(verify=trust, trust_env=False) as trusting:
         assert (
-            await post(usual, named, event)
-            == await post(trusting, bare, event)
+            await post(usual, named, event, Keyring())
+            == await post(trusting, bare, event, Keyring())
             == Failure("its certificate is not trusted")
         )
-        assert await post(trusting, named, event) is None
+        assert await post(trusting, named, event, Keyring()) is None
     assert [headers["Host"] for _, headers in crm.got] == [f"localhost:{port}"]
 
 
@@ -290,7 +291,15 @@ async def test_the_command_line_manages_endpoints(resources, receive, monkeypatc
     assert (await duebook("replay", "crm", "--after", "2"))[0] == 0
     listed = {"id": "crm", "url": url, "types": ["invoice.*"], "position": 2, "state": "active", "behind": 3}
     assert json.loads((await duebook("list", "--json"))[1]) == listed
-    assert (await duebook("list"))[1].splitlines()[1].split() == ["crm", "active", "2", "3", "invoice.*", url]
+    assert (await duebook("list"))[1].splitlines()[1].split() == [
+        "crm",
+        "active",
+        "2",
+        "3",
+        "invoice.*",
+        url,
+        "unsealed",
+    ]
     wrong = [("add", "crm", url), ("replay", "crm", "--after", "6"), ("add", "x", url, "--type", "invoice.payed")]
     assert [(await duebook(*call))[0] for call in wrong] == [1, 1, 2]
     assert [(await duebook("remove", "crm"))[0] for _ in range(2)] == [0, 1]
