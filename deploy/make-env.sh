@@ -7,7 +7,7 @@ if [ -e .env ]; then
   exit 0
 fi
 umask 077
-for name in POSTGRES_PASSWORD DUEBOOK_API_KEYS DUEBOOK_LINK_SECRET; do
+for name in POSTGRES_PASSWORD DUEBOOK_API_KEYS DUEBOOK_LINK_SECRET DUEBOOK_PAYLOAD_KEYS; do
   echo "$name=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')"
 done >.env
 echo "# Temporal keeps this number for the life of its data.

@@ -150,7 +150,8 @@ def environment() -> Iterator[str]:
     yield "## Environment"
     yield (
         "Temporal is found by its own standard variables, such as `TEMPORAL_ADDRESS` and `TEMPORAL_NAMESPACE`.\n"
-        "A gateway's required settings are needed only if you use that gateway."
+        "A gateway's required settings are needed only if you use that gateway.\n"
+        "A secret can also be [read from the file](security.md#secrets) that its variable with `_FILE` names."
     )
     groups: tuple[type[BaseSettings], ...] = (Settings, SandboxSettings, StripeSettings, PayPalSettings)
     rows = (

@@ -42,7 +42,7 @@ def test_without_secrets_compose_says_how_to_make_them_and_they_are_made_once(pr
     secrets = (project / ".env").read_text()
     output_of(project / "deploy" / "make-env.sh", cwd=project)
     assert (project / ".env").read_text() == secrets
-    assert len(set(re.findall(r"=([0-9a-f]{64})\n", secrets))) == 3
+    assert len(set(re.findall(r"=([0-9a-f]{64})\n", secrets))) == 4
     assert (project / ".env").stat().st_mode & 0o077 == 0
 
 
