@@ -20,7 +20,6 @@ x-duebook: &duebook
     DUEBOOK_API_KEYS: ${DUEBOOK_API_KEYS:?run deploy/make-env.sh}
     DUEBOOK_LINK_SECRET: ${DUEBOOK_LINK_SECRET:?run deploy/make-env.sh}
     DUEBOOK_PAYLOAD_KEYS: ${DUEBOOK_PAYLOAD_KEYS:-}
-    DUEBOOK_WEB_UI_URL: ${DUEBOOK_WEB_UI_URL:-http://127.0.0.1:8233}
     DUEBOOK_PUBLIC_URL: ${DUEBOOK_PUBLIC_URL:-http://127.0.0.1:8000}
     DUEBOOK_WEB_UI_URL: http://127.0.0.1:8233/namespaces/default
   # A gateway's keys. Without any, only the sandbox is charged.
