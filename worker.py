@@ -15,6 +15,7 @@ from temporalio.worker import UnsandboxedWorkflowRunner, Worker
 
 from activities import commands, erasure, mail, steps, sweep, timeline, usage, waking
 from activities.interceptor import BillingInterceptor
+from billing.notices.receipt_queue import ReceiptQueue
 from billing.resources import Resources
 from duebook.addresses import TASK_QUEUE
 from workflows.account import Account, Seller
@@ -49,6 +50,7 @@ ACTIVITIES: tuple[Callable[..., Any], ...] = (
     steps.ask_gateway,
     steps.look_for_late_money,
     steps.detach_method,
+    mail.queue_receipt,
     timeline.outcome,
     timeline.set_workflow_priority,
     *timeline.SET_STATUS.values(),
@@ -74,7 +76,7 @@ def workflow_runner() -> UnsandboxedWorkflowRunner:
     return UnsandboxedWorkflowRunner()
 
 
-def billing_worker(temporal: Client, resources: Resources, threads: Executor) -> Worker:
+def billing_worker(temporal: Client, resources: Resources, receipts: ReceiptQueue, threads: Executor) -> Worker:
     return Worker(
         _with_converter(temporal, resources),
         task_queue=TASK_QUEUE,
@@ -86,21 +88,21 @@ def billing_worker(temporal: Client, resources: Resources, threads: Executor) ->
         max_concurrent_local_activities=TRANSACTIONS,
         max_concurrent_workflow_tasks=WORKFLOW_TASKS,
         max_cached_workflows=CACHED_WORKFLOWS,
-        interceptors=[BillingInterceptor(resources)],
+        interceptors=[BillingInterceptor(resources, receipts)],
         graceful_shutdown_timeout=GRACE,
         # After a worker dies, this is how long its workflows wait before another takes them.
         sticky_queue_schedule_to_start_timeout=timedelta(seconds=5),
     )
 
 
-def mail_worker(temporal: Client, resources: Resources, threads: Executor) -> Worker:
+def mail_worker(temporal: Client, resources: Resources, receipts: ReceiptQueue, threads: Executor) -> Worker:
     return Worker(
         _with_converter(temporal, resources),
         task_queue=mail.mail_queue(TASK_QUEUE),
         activities=[mail.send_notices, mail.send_left_notices],
         activity_executor=threads,
         max_concurrent_activities=MAIL_THREADS,
-        interceptors=[BillingInterceptor(resources)],
+        interceptors=[BillingInterceptor(resources, receipts)],
         graceful_shutdown_timeout=GRACE,
     )
 

@@ -13,6 +13,7 @@ from activities.recovery.histories import ResetTracer
 from activities.retries import CommandExecutor
 from adapters.logs import name_exception
 from billing.commands.execute import OthersFirst
+from billing.notices.receipt_queue import ReceiptQueue
 from billing.resources import Resources
 
 DECLINED = "Declined"
@@ -24,6 +25,7 @@ class WorkerContext:
     """What a worker's activities share. It is set for each call, so that an activity is a plain function."""
 
     resources: Resources
+    receipts: ReceiptQueue
     commands: CommandExecutor = field(default_factory=CommandExecutor)
     resets: ResetTracer = field(default_factory=ResetTracer)
 
@@ -43,8 +45,8 @@ class Declined(ApplicationError):
 
 
 class BillingInterceptor(Interceptor):
-    def __init__(self, resources: Resources) -> None:
-        self.context = WorkerContext(resources)
+    def __init__(self, resources: Resources, receipts: ReceiptQueue) -> None:
+        self.context = WorkerContext(resources, receipts)
 
     def intercept_activity(self, next: ActivityInboundInterceptor) -> ActivityInboundInterceptor:
         return _AroundActivity(next, self.context)

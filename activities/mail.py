@@ -4,7 +4,7 @@ import time
 
 from temporalio import activity
 
-from activities.interceptor import Declined, current_resources
+from activities.interceptor import CONTEXT, Declined, current_resources
 from billing.notices import outbox
 
 SWEEP_SECONDS = 40
@@ -23,6 +23,12 @@ def send_notices(workflow: str) -> int:
     if faults:
         raise Declined(f"Not delivered ({faults[0]}). The outbox keeps it, unless it was refused for good.")
     return handled
+
+
+@activity.defn(name="mail: receipt, queued")
+async def queue_receipt(workflow: str) -> None:
+    """A local activity, which the Web UI shows by its name alone."""
+    CONTEXT.get().receipts.put(workflow)
 
 
 @activity.defn(no_thread_cancel_exception=True)

@@ -21,6 +21,7 @@ from duebook.money import Money
 from models import clock
 from models.accounts import Account, account_and_manager
 from models.columns import new_id
+from models.committing import Unnumbered, commit_with_events
 from models.feed import EventRow, append_events, count
 from models.invoices import CreditNote, Invoice
 from models.payloads import FeedCursor
@@ -64,6 +65,7 @@ class Transaction:
         self.events: list[dict[str, Any]] = []
         self.clock = resources.rehearsal
         self.prefetch: Prefetch | None = None
+        self.committed = False
         self._locking = True
         self._now: datetime | None = None
         self._holds: dict[str | None, list[Hold]] = {}
@@ -202,6 +204,27 @@ class Transaction:
 
     def finish(self) -> FeedCursor | None:
         """Number the documents and the events. Counters are shared by all accounts, so they are taken last."""
+        self._write_rows()
+        self._number_documents()
+        events, self.events = self.events, []
+        return append_events(self.session, _as_stored(events)) if events else None
+
+    def commit(self) -> FeedCursor | None:
+        """Finish and commit. Nothing may be written after this, since the locks are gone."""
+        cursor = self.finish() if self.resources.db.embedded else self._finish_at_the_server()
+        self.session.commit()
+        self.committed = True
+        return cursor
+
+    def _finish_at_the_server(self) -> FeedCursor | None:
+        self._write_rows()
+        if not self.events or len(self._unnumbered) > 1:
+            self._number_documents()
+        new = next((Unnumbered(each, self._series(type(each))) for each in self._unnumbered), None)
+        events, self.events, self._unnumbered = self.events, [], []
+        return commit_with_events(self.session, _as_stored(events, new), new) if events else None
+
+    def _write_rows(self) -> None:
         waiting, self.before_finish = self.before_finish, {}
         for work in waiting.values():
             work()
@@ -209,19 +232,20 @@ class Transaction:
         if self._findable:
             add_terms(self.session.connection(), self._findable)
             self._findable.clear()
-        for table, name in ((Invoice, "invoices"), (CreditNote, "credit_notes")):
-            series: Series = getattr(self.policy.numbering, name)
-            if documents := [each for each in self._unnumbered if isinstance(each, table) and each.number is None]:
-                taken = count(self.session, name, len(documents), at_least=series.first)
+        self._unnumbered = [each for each in self._unnumbered if each.number is None]
+
+    def _series(self, table: type[Invoice | CreditNote]) -> Series:
+        return self.policy.numbering.invoices if table is Invoice else self.policy.numbering.credit_notes
+
+    def _number_documents(self) -> None:
+        for table in (Invoice, CreditNote):
+            if documents := [each for each in self._unnumbered if isinstance(each, table)]:
+                series = self._series(table)
+                taken = count(self.session, str(table.__tablename__), len(documents), at_least=series.first)
                 for document, sequence in zip(documents, taken, strict=True):
                     document.sequence, document.number = sequence, series.number(sequence)
         self.session.flush()
-        events, self.events, self._unnumbered = self.events, [], []
-        if not events:
-            return None
-        for event in events:
-            event["details"] = _as_json(event["details"])
-        return append_events(self.session, events)
+        self._unnumbered = []
 
 
 @contextmanager
@@ -230,7 +254,8 @@ def writing(resources: Resources, workflow: str, cause: str) -> Iterator[Transac
     with resources.write() as session:
         tx = Transaction(resources, session, workflow, Origin(cause=cause))
         yield tx
-        tx.finish()
+        if not tx.committed:
+            tx.commit()
 
 
 @contextmanager
@@ -246,16 +271,21 @@ def _by_key(table: type[SQLModel]) -> SelectOfScalar[Any]:
     return select(table).where(*(column == bindparam(f"key{n}") for n, column in enumerate(key)))
 
 
-def _as_json(value: Any) -> Any:
+def _as_stored(events: list[dict[str, Any]], new: Unnumbered | None = None) -> list[dict[str, Any]]:
+    return [event | {"details": as_json(event["details"], new)} for event in events]
+
+
+def as_json(value: Any, new: Unnumbered | None = None) -> Any:
+    """An event's details as the feed has them."""
     match value:
         case Invoice() | CreditNote():
-            return value.number
+            return new.series.prefix + new.stand_in if new and value is new.document else value.number
         case Money() | SubCentPrice() | Decimal():
             return str(value)
         case datetime():
             return rfc3339(value)
         case dict():
-            return {name: _as_json(item) for name, item in value.items() if item is not None}
+            return {name: as_json(item, new) for name, item in value.items() if item is not None}
         case list() | tuple():
-            return [_as_json(item) for item in value]
+            return [as_json(item, new) for item in value]
     return value

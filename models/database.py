@@ -86,7 +86,8 @@ class Database:
             session.info["answer"] = self._begin(session.connection(), ask)
             self.check_clock()
             yield session
-            session.commit()
+            if session.in_transaction():
+                session.commit()
 
     def ask(self, expression: str) -> Any:
         """The value of an SQL expression. The clock is read too."""

@@ -161,6 +161,8 @@ class Snapshot(Value):
     """It has notices to send."""
     notices: tuple[str, ...] = ()
     """The kinds of those notices."""
+    queue_receipt: bool = False
+    """It has renewed in a billing run, and the worker's own queue is to send its receipt."""
     timeline: tuple[TimelineEntry, ...] | None = None
     """What has just happened. It is None in the histories of 0.1.0, which named no outcome."""
     payment: PaymentReport | None = None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from operator import attrgetter
 from typing import Self, assert_never
 
@@ -27,7 +28,7 @@ class ForecastFacts(LifecycleFacts):
     can_pay: bool = True
     """Its account has a way to pay."""
 
-    @property
+    @cached_property
     def next_renewal(self) -> Renewal:
         owed = self._at_period_end().uninvoiced.through(self.schedule.period.end)
         return renewal(self.schedule, owed.lines, self.invoicing.on(self.schedule.period.end))
@@ -47,6 +48,12 @@ class ForecastFacts(LifecycleFacts):
         """The invoice at `month_end`, with the usage so far."""
         end = self.month_end
         return usage_invoice(self.schedule, self.uninvoiced.through(end), self.invoicing.on(end)) if end else None
+
+    def noticed(self) -> Self:
+        """A notice changes no sum, so the renewal is not priced again."""
+        after = replace(self, schedule=self.schedule.but(noticed=True))
+        vars(after)["next_renewal"] = self.next_renewal
+        return after
 
     def closed_to(self, end: datetime) -> Self:
         metering = self.metering and self.metering.closed_to(end)
@@ -112,7 +119,7 @@ def _after(step: Milestone, facts: ForecastFacts, now: datetime) -> ForecastFact
         dunning = dunning.notified(now)
     match step.kind:
         case StepKind.ADVANCE_NOTICE | StepKind.TRIAL_NOTICE:
-            return replace(facts, schedule=facts.schedule.but(noticed=True))
+            return facts.noticed()
         case StepKind.END_TRIAL if facts.trial_lapses:
             return replace(facts, status=Status.CANCELLED)
         case StepKind.RENEW | StepKind.END_TRIAL:

@@ -93,6 +93,10 @@ class SellerPolicy(Fields):
     """The accent colour, such as "#1f5fbf"."""
 
 
+DIGITS = 6
+"""A shorter number is padded with zeros."""
+
+
 class Series(Fields):
     prefix: Annotated[str, AfterValidator(_prefix)]
     """What stands before the digits."""
@@ -100,7 +104,7 @@ class Series(Fields):
     """The first number. Raising it later skips ahead."""
 
     def number(self, count: int) -> str:
-        return f"{self.prefix}{count:06d}"
+        return f"{self.prefix}{count:0{DIGITS}d}"
 
 
 class Numbering(Fields):

@@ -12,6 +12,7 @@ from temporalio.service import RPCError, RPCStatusCode
 from backoffice.reconcile.restore import hold_if_gateways_know_more
 from backoffice.webhooks.dispatcher import delivering_webhooks
 from billing.accounts.holds import books_are_behind, check_not_restored
+from billing.notices.receipt_queue import ReceiptQueue
 from billing.policies import record_settings
 from billing.resources import Resources
 from billing.transaction import reading, writing
@@ -41,8 +42,9 @@ async def working(temporal: Client, resources: Resources) -> AsyncIterator[None]
             await asyncio.to_thread(record_settings, resources)
         billing_threads = stack.enter_context(ThreadPoolExecutor(resources.settings.threads + TRANSACTIONS, "billing"))
         mail_threads = stack.enter_context(ThreadPoolExecutor(MAIL_THREADS, "mail"))
-        await stack.enter_async_context(billing_worker(temporal, resources, billing_threads))
-        await stack.enter_async_context(mail_worker(temporal, resources, mail_threads))
+        receipts = stack.enter_context(ReceiptQueue(resources, MAIL_THREADS))
+        await stack.enter_async_context(billing_worker(temporal, resources, receipts, billing_threads))
+        await stack.enter_async_context(mail_worker(temporal, resources, receipts, mail_threads))
         if real_time:
             await stack.enter_async_context(scheduled(temporal, resources))
             await stack.enter_async_context(delivering_webhooks(resources))

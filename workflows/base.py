@@ -14,7 +14,7 @@ from temporalio.exceptions import ActivityError, ApplicationError
 from activities import steps
 from activities.commands import load, recover_commands, take_command
 from activities.interceptor import DECLINED
-from activities.mail import mail_queue, send_notices
+from activities.mail import mail_queue, queue_receipt, send_notices
 from activities.messages import without_nul
 from activities.steps import StepActivity
 from activities.waking import wake_others
@@ -272,6 +272,8 @@ class BillingWorkflow(Inbox):
         workflow.set_current_details(display.details(snapshot))
         for entry in snapshot.timeline or ():
             await display.show_outcome(entry, self._activity_priority())
+        if snapshot.queue_receipt:
+            await self._local(queue_receipt, self.name)
         more = snapshot.wake
         while more:
             more = await self._local(wake_others, self.name)

@@ -1,5 +1,6 @@
 """Where a card is charged or refunded. No transaction is open while the gateway is called."""
 
+from datetime import datetime, timedelta
 from typing import assert_never
 
 import structlog
@@ -11,10 +12,13 @@ from billing.resources import Resources
 from billing.scheduling.steps import if_due
 from billing.scheduling.timeline import without_plain_success
 from billing.scheduling.workflow_transaction import workflow_transaction
+from duebook.state import SubscriptionState
 from models.clock import Stopwatch
 from models.payloads import Snapshot, StepInput
 from models.payments import Attempt, Round
 
+BEHIND = timedelta(seconds=2)
+"""A renewal that is charged this late is taken to be one of many."""
 log = structlog.get_logger()
 
 
@@ -36,7 +40,17 @@ def charge_or_refund(resources: Resources, params: StepInput) -> Snapshot:
         if attempt := wtx.tx.find(Attempt, call.transfer.attempt):  # Missing only if a backup was restored just now.
             wtx.tx.origin = wtx.tx.row(Round, attempt.round).origin
             attempts.record_reply(wtx.tx, attempt, reply, call)
-        return without_plain_success(wtx.snapshot(), params.step)
+        snapshot = without_plain_success(wtx.snapshot(), params.step)
+    in_a_run = round_.purpose == "renewal" and _is_plain_and_late(snapshot, tx.now)
+    return snapshot.but(mail=False, queue_receipt=True) if in_a_run else snapshot
+
+
+def _is_plain_and_late(snapshot: Snapshot, charged_at: datetime) -> bool:
+    """All went well, but its charge had to wait its turn."""
+    state, plain = snapshot.state, snapshot.notices == ("receipt",) and not (snapshot.timeline or snapshot.payment)
+    if not plain or snapshot.on_test_clock or not isinstance(state, SubscriptionState) or not state.period_start:
+        return False
+    return charged_at - state.period_start >= BEHIND
 
 
 def look_for_late_money(resources: Resources, params: StepInput) -> Snapshot:

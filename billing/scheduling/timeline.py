@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlmodel import Session
 
+from billing.transaction import as_json
 from duebook.events import EventType
 from models.clock import unix_milliseconds
 from models.feed import newest_events
@@ -33,7 +34,7 @@ _DECLINES = (EventType.PAYMENT_FAILED, EventType.PAYMENT_BLOCKED, EventType.REFU
 
 def entries_for(events: Iterable[tuple[str, Mapping[str, Any]]]) -> tuple[TimelineEntry, ...]:
     """Each event is given as its type and its details."""
-    return tuple(_entry(kind, details) for kind, details in events if kind in _LABELS)[-MOST_ENTRIES:]
+    return tuple(_entry(kind, as_json(details)) for kind, details in events if kind in _LABELS)[-MOST_ENTRIES:]
 
 
 def _entry(kind: str, details: Mapping[str, Any]) -> TimelineEntry:

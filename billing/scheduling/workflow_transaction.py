@@ -69,7 +69,7 @@ class WorkflowTransaction:
         return account_state(self.tx, next_steps.account) if next_steps.account else None
 
     def snapshot(self, next_steps: NextSteps | None = None, state: State | None = None) -> Snapshot:
-        """Finish the transaction, and describe where the workflow stands."""
+        """Commit the transaction, and describe where the workflow stands."""
         tx, next_steps = self.tx, (next_steps or self.conclude()).with_sums()
         state = state or self.state(next_steps)
         tx.session.flush()
@@ -79,8 +79,7 @@ class WorkflowTransaction:
         report = None
         if next_steps.subscription and (idle or next_steps.subscription.dunning):
             report = payment_report(tx, next_steps.subscription, next_steps.ahead)
-        events, seen = tx.events, tx.finish() or self.seen
-        return Snapshot(
+        snapshot = Snapshot(
             now=tx.now,
             account=next_steps.account.id if next_steps.account else None,
             state=state,
@@ -94,11 +93,11 @@ class WorkflowTransaction:
             wake=wake,
             mail=bool(notices),
             notices=notices,
-            timeline=entries_for((each["type"], each["details"]) for each in events),
             payment=report,
             overdue_attributes=report is not None and tx.resources.has_overdue_attributes,
-            seen=seen,
         )
+        events, seen = tx.events, tx.commit() or self.seen
+        return snapshot.but(seen=seen, timeline=entries_for((each["type"], each["details"]) for each in events))
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from sqlalchemy import event
 from sqlalchemy.exc import IntegrityError
 from sqlmodel import Session
 
+from billing import transaction
 from runtime.clocks import steer_method
 from tests.story import card
 
@@ -29,6 +30,7 @@ class Fuse:
         harness.run = self.run
         for verb in ("charge", "refund", "look_up"):
             monkeypatch.setattr(self.resources.sandbox, verb, self._around(verb, getattr(self.resources.sandbox, verb)))
+        monkeypatch.setattr(transaction, "commit_with_events", self._around("commit", transaction.commit_with_events))
         self._listeners = [(name, lambda _, name=name: self.cross(name)) for name in ("before_commit", "after_commit")]
 
     def __enter__(self):
@@ -41,9 +43,9 @@ class Fuse:
             event.remove(Session, name, listener)
 
     def _around(self, verb, call):
-        def guarded(transfer):
+        def guarded(*arguments):
             self.cross(f"before_{verb}")
-            reply = call(transfer)
+            reply = call(*arguments)
             self.cross(f"after_{verb}")
             return reply
 

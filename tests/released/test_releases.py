@@ -41,8 +41,8 @@ from workflows.converter import converter_with
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/states.json"))
 RENAMED = {"alarms": "wakeups"}
 """Tables that a migration has renamed."""
-UNRELEASED = {"trialing", "end_trial", "bill_usage", "mark_overdue", "send_reminder"}
-"""Statuses and activities that no release has. record.py reaches them, so the next recording must empty this."""
+UNRELEASED = {"trialing", "end_trial", "bill_usage", "mark_overdue", "send_reminder", "Usage"}
+"""What no release has. record.py reaches them, so the next recording must empty this."""
 RECORDINGS = sorted(path.parent for path in Path(__file__).parent.glob("*/histories.json.gz"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
@@ -100,7 +100,7 @@ def test_the_latest_recording_has_every_state_and_workflow():
     assert {state["status"] for state in recorded.values() if "status" in state} == set(Status) - UNRELEASED
     events = [event for history in histories(RELEASES[-1]) for event in history.events]
     started = {event.workflow_execution_started_event_attributes.workflow_type.name for event in events}
-    assert started >= {each.__name__ for each in WORKFLOWS}
+    assert started >= {each.__name__ for each in WORKFLOWS} - UNRELEASED
     for kind in ("timer_fired", "workflow_execution_continued_as_new", "workflow_execution_failed"):
         assert any(event.HasField(f"{kind}_event_attributes") for event in events)
     everything = b"".join(event.SerializeToString() for event in events)
