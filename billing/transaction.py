@@ -189,7 +189,7 @@ class Transaction:
         """Without positions, and without those that name a document which is yet to be numbered."""
         new = {id(document) for document in self._unnumbered}
         known = (each for each in self.events if new.isdisjoint(map(id, each["details"].values())))
-        return [EventRow(position=0, **each | {"details": _as_json(each["details"])}).event for each in known]
+        return [EventRow(position=0, **each | {"details": as_json(each["details"])}).event for each in known]
 
     def find_by(self, account: str, source: Source, text: str | None, *, in_place_of: str | None = None) -> None:
         """Let a search find the account by this text."""
