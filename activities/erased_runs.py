@@ -20,6 +20,7 @@ from billing.resources import Resources
 from duebook.addresses import TASK_QUEUE, Workflow, account_workflow
 from duebook.commands import COMMANDS
 from duebook.events import EventType
+from duebook.sealing import CannotOpen, open_payload
 from models.feed import EventRow
 from models.fees import Collection
 from models.payloads import RunKind
@@ -121,8 +122,8 @@ class ErasedRuns:
         events = self.temporal.get_workflow_handle(run.id, run_id=run.run_id).fetch_history_events(page_size=1)
         payloads = (await anext(events)).workflow_execution_started_event_attributes.input.payloads
         try:
-            return json.loads(payloads[0].data) if payloads else None
-        except (RecursionError, ValueError):
+            return json.loads(open_payload(payloads[0], self.resources.settings.keyring).data) if payloads else None
+        except (CannotOpen, RecursionError, ValueError):
             return None
 
     async def _commands(self, run: WorkflowExecution) -> list[Any]:

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 
 import pytest
 from temporalio.client import WorkflowExecutionStatus as Status
@@ -79,6 +80,23 @@ async def test_every_run_with_its_commands_is_deleted_even_while_its_workflow_go
         assert not {word for word in in_sqlite(books.resources) if "other" not in word}
         assert (await client.send(commands.Refund(account="acme", invoice="INV-000001"))).outcome == "done"
     assert (books.moved(), books.events("attention.needed")) == (["12.00", "-12.00"], [])
+
+
+async def test_sealed_records_are_deleted_too(open_harness, temporal):
+    books = open_harness(config=USERS, DUEBOOK_PAYLOAD_KEYS="1f" * 32)
+    books.time.at, client = None, Client(temporal)
+
+    async def are_listed(count):
+        return (await temporal.count_workflows("WorkflowType IN ('Record', 'Usage')")).count == count
+
+    async with working(temporal, books.resources):
+        await client.send(purchase("acme"))
+        await client.send(commands.RecordSms(account="acme", id="m", characters=1))
+        await client.record_usage([{"subscription": "acme", "id": "e", "meter": "users", "value": "uma"}])
+        await eventually(partial(are_listed, 2))
+        await client.send(commands.DeleteAccount(account="acme"))
+        await client.send(ERASE)
+        await eventually(partial(are_listed, 0))
 
 
 async def test_an_erasure_that_is_cut_off_or_forbidden_is_taken_up_again(books, temporal, monkeypatch):
