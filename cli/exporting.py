@@ -1,5 +1,6 @@
 """`duebook export`."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 from typing import Annotated, Literal, get_args
@@ -11,7 +12,7 @@ from adapters.files.spreadsheet import Format, write_spreadsheet
 from backoffice.exporting import balance, balance_entries, invoices, subscriptions, table, tax, transactions, usage
 from backoffice.exporting.account import account_rows, write_json
 from backoffice.exporting.balance import ClosingBalance
-from backoffice.exporting.table import Rows, Span
+from backoffice.exporting.table import OnClock, Span
 from backoffice.finance.journal import export as journal
 from backoffice.finance.journal.beancount import check_names, write_beancount
 from backoffice.importing import columns
@@ -20,7 +21,6 @@ from cli.output import AsJson, counted, note, option, print_json, print_table, s
 from cli.spreadsheets import FirstDay, LastDay, Out, file_at, is_file, read_days
 from cli.unreadable import incomplete, reporting_unreadable
 from duebook.errors import BadInput
-from models.columns import UnreadableValue
 from rules.calendar import month_of
 
 What = Literal[
@@ -28,16 +28,6 @@ What = Literal[
 ]
 Ledger = Literal["csv", "xlsx", "beancount"]
 Kind = Literal["csv", "xlsx", "beancount", "json"]
-_LABELS = {
-    **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
-    **{"paid": "- paid", "refunded": "+ refunded", "balances_imported": "- balances imported"},
-    "balances_adjusted": "- balances adjusted",
-    **{"owed_at_end": "Owed at the end", "difference": "Difference"},
-    **{"fees": "Fees, in invoiced", "open_invoices": "Open invoices", "unpaid_fees": "Unpaid fees"},
-    **{"unapplied": "Unapplied money", "balances": "Accounts' balances"},
-    **{"reversed": "Reversed", "net_offline": "Net received offline"},
-    "net_at_gateways": "Net received at gateways",
-}
 
 
 def export(
@@ -59,7 +49,7 @@ def export(
 
     `export account ID` writes all that is held about one account, as JSON.
     """
-    span = _span(month, first, last)
+    span = replace(_span(month, first, last), only=None if clock is None else OnClock(clock))
     if as_json and (out or kind):
         raise BadInput("--json prints to standard output; leave out --out and --format.")
     _only_for(what, "subscriptions", "--ended is", given=ended)
@@ -77,7 +67,7 @@ def export(
         reporting_unreadable(as_json) as unreadable,
     ):
         closing = balance.balances(tx, span) if what == "balance" else []
-        entries = journal.journal(tx, span, clock) if what == "journal" else ()
+        entries = journal.journal(tx, span) if what == "journal" else ()
         header, rows = {
             "transactions": (transactions.HEADER, transactions.transactions(tx, span)),
             "invoices": (invoices.HEADER, invoices.invoices(tx, span)),
@@ -102,7 +92,7 @@ def export(
                     check_names(tx.policy.journal)
                     written = counted(write_beancount(file, entries, unreadable), "transaction")
                 else:
-                    rows = _with_caveats(rows, unreadable, len(header))
+                    rows = table.with_caveats(rows, unreadable, len(header))
                     count = write_spreadsheet(file, chosen, header, rows, title=what.capitalize())
                     written = counted(count - len(unreadable), "row")
             if is_file(out):
@@ -134,13 +124,6 @@ def _only_for(what: What, export: What, flags_are: str, *, given: bool) -> None:
         raise BadInput(f"{flags_are} for `export {export}`.")
 
 
-def _with_caveats(rows: Rows, unreadable: list[UnreadableValue], width: int) -> Rows:
-    """Whoever gets the file does not see the terminal's warnings, so its last rows repeat them."""
-    yield from rows
-    for error in unreadable:
-        yield [f"INCOMPLETE: {error}", *[None] * (width - 1)]
-
-
 def _span(month: str | None, first: str | None, last: str | None) -> Span:
     if month is None:
         since, until = (datetime.combine(day, time(), UTC) if day else None for day in read_days(first, last))
@@ -161,7 +144,7 @@ def _print_balances(closing: list[ClosingBalance]) -> None:
     currencies = [each.currency for each in closing]
     rows = [
         [(label, "bold" if name.startswith("owed") else ""), *(getattr(each, name) for each in closing)]
-        for name, label in _LABELS.items()
+        for name, label in balance.LABELS.items()
     ]
-    rows.insert(list(_LABELS).index("fees"), [None] * (len(closing) + 1))
+    rows.insert(list(balance.LABELS).index("fees"), [None] * (len(closing) + 1))
     print_table(["", *currencies], rows, right=currencies)

@@ -1,4 +1,4 @@
-"""Sending a spreadsheet as a file."""
+"""Sending an export as a file."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -11,13 +11,17 @@ from adapters.files.spreadsheet import MEDIA_TYPES, Format
 
 
 def spreadsheet_download(name: str, kind: Format, write: Callable[[BinaryIO], object]) -> StreamingResponse:
+    return download(f"{name}.{kind}", MEDIA_TYPES[kind], write)
+
+
+def download(name: str, media_type: str, write: Callable[[BinaryIO], object]) -> StreamingResponse:
     """It is written out first, so that a failure is an error and never a file that looks whole."""
     with ExitStack() as on_failure:
         file = on_failure.enter_context(TemporaryFile())
         write(file)
         on_failure.pop_all()
-    headers = {"Content-Disposition": f'attachment; filename="{name}.{kind}"', "Content-Length": str(file.tell())}
-    return StreamingResponse(_chunks(file), headers=headers, media_type=MEDIA_TYPES[kind])
+    headers = {"Content-Disposition": f'attachment; filename="{name}"', "Content-Length": str(file.tell())}
+    return StreamingResponse(_chunks(file), headers=headers, media_type=media_type)
 
 
 def _chunks(file: BinaryIO) -> Iterator[bytes]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, fields
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 from sqlalchemy import BigInteger, cast
@@ -59,11 +60,22 @@ class ClosingBalance:
 
 
 HEADER = tuple(field.name for field in fields(ClosingBalance))
+LABELS = {
+    **{"owed_at_start": "Owed at the start", "invoiced": "+ invoiced", "voided": "- voided", "credited": "- credited"},
+    **{"paid": "- paid", "refunded": "+ refunded", "balances_imported": "- balances imported"},
+    "balances_adjusted": "- balances adjusted",
+    **{"owed_at_end": "Owed at the end", "difference": "Difference"},
+    **{"fees": "Fees, in invoiced", "open_invoices": "Open invoices", "unpaid_fees": "Unpaid fees"},
+    **{"unapplied": "Unapplied money", "balances": "Accounts' balances"},
+    **{"reversed": "Reversed", "net_offline": "Net received offline"},
+    "net_at_gateways": "Net received at gateways",
+}
+"""In the order in which a person reads them. Up to `difference` they are the equation, and then its details."""
 
 
 def balances(tx: Transaction, span: Span) -> list[ClosingBalance]:
     report_unmatchable(tx.session, Invoice, Allocation, CreditNote, Reversal, Attempt, Round, Collection, BalanceEntry)
-    before, after, moved = _owed(tx, span.start), _owed(tx, span.end), _moved(tx, span)
+    before, after, moved = _owed(tx, span, span.start), _owed(tx, span, span.end), _moved(tx, span)
     found = []
     for currency in sorted({currency for sums in (before, after, moved) for _, currency in +sums + -sums}):
         start, end = (sum(sign * sums[name, currency] for name, sign in _OWED.items()) for sums in (before, after))
@@ -76,10 +88,11 @@ def balances(tx: Transaction, span: Span) -> list[ClosingBalance]:
     return found
 
 
-def _sum(table: Any, column: Any, *conditions: Any) -> Any:
+def _sum(span: Span, table: Any, column: Any, *conditions: Any) -> Any:
     """Rows whose sum or currency cannot be read are left out."""
     by_currency = _in_known_currencies(table.currency, column).select_from(table)
-    return by_currency.where(column == cast(column, BigInteger), *conditions)
+    account = func.coalesce(table.account, "") if table is RecoveredTransfer else table.account
+    return by_currency.where(column == cast(column, BigInteger), span.covers(account), *conditions)
 
 
 def _in_known_currencies(currency: Any, minor: Any) -> Any:
@@ -96,20 +109,21 @@ def _totals(tx: Transaction, *parts: tuple[str, int, Any]) -> Counter[tuple[str,
 
 
 def _moved(tx: Transaction, span: Span) -> Counter[tuple[str, str]]:
+    sum_of = partial(_sum, span)
     paid, refunded = (
-        _sum(Attempt, Attempt.minor, kind, span.contains(Attempt.decided_at)) for kind in (_CHARGES, _REFUNDS)
+        sum_of(Attempt, Attempt.minor, kind, span.contains(Attempt.decided_at)) for kind in (_CHARGES, _REFUNDS)
     )
-    reversals = _sum(Reversal, Reversal.amount, span.contains(Reversal.at))
+    reversals = sum_of(Reversal, Reversal.amount, span.contains(Reversal.at))
     of_charges = with_reversed_payment(reversals)
     offline = Attempt.gateway == OFFLINE
-    entries = _sum(BalanceEntry, BalanceEntry.minor, span.contains(BalanceEntry.at))
+    entries = sum_of(BalanceEntry, BalanceEntry.minor, span.contains(BalanceEntry.at))
     voided = col(Invoice.status) == "void", span.contains(Invoice.closed_at)
     return _totals(
         tx,
-        ("invoiced", 1, _sum(Invoice, Invoice.total, span.contains(Invoice.issued_at))),
-        ("fees", 1, _sum(Collection, Collection.fee, span.contains(Collection.at))),
-        ("voided", 1, _sum(Invoice, Invoice.total - Invoice.credited, *voided)),
-        ("credited", 1, _sum(CreditNote, CreditNote.total, span.contains(CreditNote.issued_at))),
+        ("invoiced", 1, sum_of(Invoice, Invoice.total, span.contains(Invoice.issued_at))),
+        ("fees", 1, sum_of(Collection, Collection.fee, span.contains(Collection.at))),
+        ("voided", 1, sum_of(Invoice, Invoice.total - Invoice.credited, *voided)),
+        ("credited", 1, sum_of(CreditNote, CreditNote.total, span.contains(CreditNote.issued_at))),
         ("balances_imported", 1, entries.where(col(BalanceEntry.cause) == "import")),
         ("balances_adjusted", 1, entries.where(col(BalanceEntry.cause) == "adjustment")),
         ("paid", 1, paid),
@@ -121,25 +135,25 @@ def _moved(tx: Transaction, span: Span) -> Counter[tuple[str, str]]:
     )
 
 
-def _owed(tx: Transaction, at: datetime) -> Counter[tuple[str, str]]:
+def _owed(tx: Transaction, span: Span, at: datetime) -> Counter[tuple[str, str]]:
     """Just before that instant. After a restore, money can be older than the invoice or credit note that it is for."""
-    owed = open_parts(at).c
-    allocated = _sum(Allocation, Allocation.minor).join(Invoice, Invoice.serial == Allocation.invoice)
+    owed, sum_of = open_parts(at).c, partial(_sum, span)
+    allocated = sum_of(Allocation, Allocation.minor).join(Invoice, Invoice.serial == Allocation.invoice)
     allocated = with_first_dates(allocated.join(Attempt, Attempt.id == Allocation.attempt))
-    fees = _sum(Collection, Collection.fee).outerjoin(Attempt, Attempt.id == Collection.paid_by)
-    decided, money = col(Attempt.decided_at), _sum(Attempt, Attempt.minor)
+    fees = sum_of(Collection, Collection.fee).outerjoin(Attempt, Attempt.id == Collection.paid_by)
+    decided, money = col(Attempt.decided_at), sum_of(Attempt, Attempt.minor)
     refunds = money.outerjoin(CreditNote, CreditNote.attempt == Attempt.id).where(_REFUNDS, decided < at)
     # The attempt's sum, since the rest of a credit note went to the balance.
     notes = money.join(CreditNote, CreditNote.attempt == Attempt.id)
     return _totals(
         tx,
-        ("open_invoices", 1, _in_known_currencies(owed.currency, owed.minor)),
-        ("balances", 1, _sum(BalanceEntry, BalanceEntry.minor, BalanceEntry.at < at)),
+        ("open_invoices", 1, _in_known_currencies(owed.currency, owed.minor).where(span.covers(owed.account))),
+        ("balances", 1, sum_of(BalanceEntry, BalanceEntry.minor, BalanceEntry.at < at)),
         ("unpaid_fees", 1, fees.where(Collection.at < at, not_before(decided, at))),
         ("unapplied", 1, money.where(_CHARGES, decided < at, col(Attempt.id).in_(stray_charges()))),
         ("unapplied", 1, allocated.where(at <= OWED_SINCE, decided < at)),
         ("unapplied", 1, fees.where(Collection.at >= at, decided < at)),
-        ("unapplied", 1, _sum(RecoveredTransfer, RecoveredTransfer.spare, RecoveredTransfer.at < at)),
+        ("unapplied", 1, sum_of(RecoveredTransfer, RecoveredTransfer.spare, RecoveredTransfer.at < at)),
         ("unapplied", 1, notes.where(CreditNote.issued_at < at, ~_PAID)),
         ("unapplied", -1, refunds.where(not_before(CreditNote.issued_at, at))),
     )

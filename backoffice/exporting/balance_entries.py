@@ -15,6 +15,7 @@ HEADER = ("date", "account", "cause", "amount", "currency", "invoice", "attempt"
 def balance_entries(tx: Transaction, span: Span) -> Rows:
     report_unmatchable(tx.session, BalanceEntry)
     query = select(BalanceEntry, Invoice).outerjoin(Invoice, col(Invoice.serial) == BalanceEntry.invoice)
+    query = query.where(span.covers(BalanceEntry.account))
     in_order = query.where(span.contains(BalanceEntry.at)).order_by(col(BalanceEntry.at), BalanceEntry.id)
     for entry, invoice in readable(tx.session, in_order):
         with skipping_unreadable():

@@ -36,7 +36,8 @@ def invoices(tx: Transaction, span: Span) -> Rows:
 
 
 def _in_order(table: type[Invoice] | type[CreditNote], span: Span, query: Any) -> Any:
-    return query.where(span.contains(table.issued_at)).order_by(col(table.issued_at), col(table.sequence))
+    query = query.where(span.contains(table.issued_at), span.covers(table.account))
+    return query.order_by(col(table.issued_at), col(table.sequence))
 
 
 def _invoices(tx: Transaction, span: Span) -> Rows:

@@ -34,13 +34,14 @@ def not_before(instant: Any, at: datetime) -> Any:
 
 
 def open_parts(at: datetime) -> Any:
-    """Rows of `serial`, `currency` and `minor` that add up to what was open just before that instant.
+    """Rows of `serial`, `account`, `currency` and `minor` that add up to what was open just before that instant.
 
     A reissue moves payments and balance entries to the new invoice, so a part may name a later invoice of its debt.
     """
 
     def part(minor: Any, *conditions: Any) -> Any:
-        rows = with_first_dates(select(Invoice.serial, Invoice.currency, minor.label("minor")).select_from(Invoice))
+        columns = select(Invoice.serial, Invoice.account, Invoice.currency, minor.label("minor"))
+        rows = with_first_dates(columns.select_from(Invoice))
         return rows.where(at > OWED_SINCE, minor == cast(minor, BigInteger), *conditions)
 
     def credited(cause: str, minor: Any) -> Any:

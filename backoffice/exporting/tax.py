@@ -52,11 +52,12 @@ def tax(tx: Transaction, span: Span) -> Rows:
 
 def _entries(tx: Transaction, span: Span) -> Iterator[tuple[str, InvoiceContent, Money, Sequence[ChargedTax]]]:
     """An invoice counts when it is issued. A credit note takes off its sum, and a void takes off the rest."""
-    issued = select(Invoice).where(col(Invoice.status) != "statement", span.contains(Invoice.issued_at))
+    ours = span.covers(Invoice.account)
+    issued = select(Invoice).where(ours, col(Invoice.status) != "statement", span.contains(Invoice.issued_at))
     for invoice in readable(tx.session, issued):
         yield "invoiced", invoice.content, invoice.content.bill.net, invoice.content.bill.taxes
 
-    notes = select(CreditNote, Invoice).join(Invoice, col(Invoice.serial) == CreditNote.invoice)
+    notes = select(CreditNote, Invoice).join(Invoice, col(Invoice.serial) == CreditNote.invoice).where(ours)
     for note, invoice in readable(tx.session, notes.where(span.contains(CreditNote.issued_at))):
         yield "credited", invoice.content, note.content.bill.net, note.content.bill.taxes
 
@@ -64,7 +65,7 @@ def _entries(tx: Transaction, span: Span) -> Iterator[tuple[str, InvoiceContent,
     credited = defaultdict(list)
     for note, _ in readable(tx.session, notes.where(*voided)):
         credited[note.invoice].append(note.content.bill)
-    for invoice in readable(tx.session, select(Invoice).where(*voided)):
+    for invoice in readable(tx.session, select(Invoice).where(ours, *voided)):
         bill, earlier = invoice.content.bill, credited[invoice.serial]
         net = bill.net - Money.total((each.net for each in earlier), bill.currency)
         yield "voided", invoice.content, net, taxes_left(bill, earlier)

@@ -34,7 +34,7 @@ def _attempts(tx: Transaction, span: Span) -> Rows:
         .outerjoin(Invoice, col(Invoice.serial) == Round.invoice)
         .outerjoin(CreditNote, col(CreditNote.attempt) == Attempt.id)
         .outerjoin(BalanceEntry, (col(BalanceEntry.attempt) == Attempt.id) & (BalanceEntry.cause == "overpayment"))
-        .where(col(Attempt.state) == "paid", span.contains(Attempt.decided_at))
+        .where(col(Attempt.state) == "paid", span.contains(Attempt.decided_at), span.covers(Attempt.account))
         .order_by(Attempt.decided_at, Attempt.id)
     )
     credited = select(Invoice.number).join(CreditNote, col(CreditNote.invoice) == Invoice.serial)
@@ -63,7 +63,7 @@ def _reversals(tx: Transaction, span: Span) -> Rows:
     reversals = select(Reversal, named.number, Attempt).join_from(
         Reversal, named, col(named.serial) == Reversal.invoice
     )
-    query = with_reversed_payment(reversals).where(span.contains(Reversal.at)).order_by(Reversal.at, Reversal.id)
-    for reversal, number, paid in readable(tx.session, query):
+    query = with_reversed_payment(reversals).where(span.contains(Reversal.at), span.covers(Reversal.account))
+    for reversal, number, paid in readable(tx.session, query.order_by(Reversal.at, Reversal.id)):
         what = paid.account, Money(-reversal.amount, reversal.currency), reversal.currency, "invoice", number, None
         yield reversal.at, "reversal", *what, paid.gateway, paid.method, paid.reference, paid.id, None

@@ -1,10 +1,11 @@
 """The finance reports by name: choosing their days, running one, and writing one as a spreadsheet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date
 from typing import BinaryIO, NamedTuple
 
 from adapters.files.spreadsheet import Format, write_spreadsheet
+from backoffice.exporting.table import with_caveats
 from backoffice.finance.months import time_on
 from backoffice.finance.movements import dunning, mrr
 from backoffice.finance.receivables import receivables
@@ -13,6 +14,7 @@ from backoffice.finance.revenue import revenue
 from billing.resources import Resources
 from duebook.errors import Code, Refused
 from duebook.fields import FIRST_YEAR, LAST_YEAR
+from models.columns import UnreadableValue
 
 MOST_MONTHS = 600
 """The longest range of a report."""
@@ -47,6 +49,11 @@ def scope_of(
 
 def run_report(resources: Resources, name: str, scope: Scope) -> Report:
     """An unknown name or clock is refused as `not_found`, and any other fault of the scope as `invalid`."""
+    check_scope(name, scope)
+    return REPORTS[name].run(resources, scope)
+
+
+def check_scope(name: str, scope: Scope) -> None:
     if (kind := REPORTS.get(name)) is None:
         raise Refused(Code.NOT_FOUND, f"There is no such report; there are {', '.join(REPORTS)}.")
     if scope.by not in (None, *kind.by):
@@ -58,12 +65,12 @@ def run_report(resources: Resources, name: str, scope: Scope) -> Report:
         raise Refused(Code.INVALID, f"The last day, {scope.last_day}, is before the first, {scope.first_day}.")
     if _month_number(scope.last_day) - _month_number(scope.first_day) >= MOST_MONTHS:
         raise Refused(Code.INVALID, f"A report covers at most {MOST_MONTHS} months.")
-    return kind.run(resources, scope)
 
 
-def write_report(report: Report, file: BinaryIO, kind: Format) -> int:
+def write_report(report: Report, file: BinaryIO, kind: Format, unreadable: Sequence[UnreadableValue] = ()) -> int:
     """Returns the number of rows."""
-    rows = ([row[column] for column in report.columns] for row in report.rows)
+    cells = ([row[column] for column in report.columns] for row in report.rows)
+    rows = with_caveats(cells, unreadable, len(report.columns))
     return write_spreadsheet(file, kind, report.columns, rows, title=REPORTS[report.name].title)
 
 

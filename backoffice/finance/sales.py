@@ -10,8 +10,8 @@ from sqlalchemy import Text, select, type_coerce
 from sqlmodel import Session, col
 from typing_extensions import TypedDict  # Pydantic needs this one before Python 3.12.
 
+from backoffice.exporting.table import on_clock
 from duebook.money import DECIMALS
-from models.accounts import Account
 from models.columns import Unreadable, UnreadableValue
 from models.invoices import CreditNote, Invoice
 from models.unreadable import is_readable, readable, report, report_unmatchable
@@ -63,13 +63,6 @@ class Sale(NamedTuple):
     """Empty for an imported debt, which the system before earned."""
     entries: Sequence[Entry]
     """The invoice first. The others are a `credit_note`, a `void`, or a `write_off` when dunning gave up."""
-
-
-def on_clock(account: Any, clock: str | None) -> Any:
-    """A condition on a column of accounts' ids."""
-    if clock is None:
-        return col(account).not_in(select(col(Account.id)).where(col(Account.clock).is_not(None)))
-    return col(account).in_(select(col(Account.id)).where(col(Account.clock) == clock))
 
 
 def sales(session: Session, clock: str | None, before: datetime) -> Iterator[Sale]:

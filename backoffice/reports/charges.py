@@ -4,19 +4,23 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from itertools import chain, takewhile
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from sqlmodel import col, select
 
+from backoffice.exporting.table import OnClock
+from backoffice.finance.months import time_on
 from backoffice.reports.listing import check_filtered, paged
+from backoffice.reports.overview import earliest_invoice
 from billing.resources import Resources
 from billing.subscriptions.status import forecast_facts, lifecycle_facts
 from billing.transaction import Transaction
 from duebook.money import Money
+from duebook.state import Status
 from models.accounts import Account
 from models.invoices import Invoice
 from models.subscriptions import Subscription
-from models.timing import Hold, everyone
+from models.timing import Hold, Wakeup, everyone
 from rules.autopay import runs_at
 from rules.forecast import forecast
 from rules.invoice_total import balance_share
@@ -29,12 +33,28 @@ invoice on terms at its due date, and one that is past it."""
 _INVOICING = (StepKind.RENEW, StepKind.BILL_USAGE, StepKind.END_TRIAL, StepKind.PAUSE, StepKind.CANCEL)
 
 
+class ComingCharge(NamedTuple):
+    """One charge or due date, after the account's balance."""
+
+    at: datetime
+    amount: Money
+    kind: ChargeKind
+    account: str
+    """The payer."""
+    name: str | None
+    subscription: str | None
+    invoice: str | None
+
+
 class _Charge(NamedTuple):
     at: datetime
     amount: Money
     kind: ChargeKind
-    account: Account | None = None
-    """For an invoice that is yet to be issued. `amount` is then its total, which this account's balance may change."""
+    unissued: bool = False
+    """Its invoice is yet to be issued. `amount` is then the total, which the account's balance may change."""
+
+
+_Debtor = tuple[Subscription | Invoice, Account, list[_Charge]]
 
 
 @dataclass
@@ -51,13 +71,26 @@ class DayTotals:
 
 
 def coming_charges(resources: Resources, within: timedelta) -> list[DayTotals]:
-    """By day in UTC, and currency. Accounts on a test clock count from that clock's time; what is late counts today."""
+    return by_day(charges_ahead(resources, within))
+
+
+def by_day(charges: Iterable[ComingCharge]) -> list[DayTotals]:
+    """By day in UTC, and currency."""
+    days: dict[tuple[date, str], DayTotals] = {}
+    for at, amount, kind, *_ in charges:
+        day = days.setdefault((at.date(), amount.currency), DayTotals(at.date(), amount.currency))
+        day.counts[kind], day.sums[kind] = day.counts.get(kind, 0) + 1, day.sum(kind) + amount
+    return [days[key] for key in sorted(days)]
+
+
+def charges_ahead(resources: Resources, within: timedelta, only: OnClock | None = None) -> Iterator[ComingCharge]:
+    """Accounts on a test clock count from that clock's time, and what is late counts today."""
     check_filtered(resources, Subscription, Invoice, Hold)
     with resources.db.read() as session:
         holds = set(session.exec(select(Hold.scope).where(col(Hold.ended_at).is_(None))))
+        until = time_on(session, only.clock) + within if only else None
 
-    def charges(tx: Transaction, row: tuple[Subscription | Invoice, Account]) -> list[_Charge]:
-        debtor, payer = row
+    def charges(tx: Transaction, debtor: Subscription | Invoice, payer: Account) -> list[_Charge]:
         tx.use_clock(payer.clock)
         # A managed account's own hold keeps its invoice out of a charge that is yet to be tried.
         own = payer.id if isinstance(debtor, Invoice) and debtor.batch else debtor.account
@@ -69,35 +102,46 @@ def coming_charges(resources: Resources, within: timedelta) -> list[DayTotals]:
         soon = (each for each in planned if each.at <= end)
         return [each._replace(at=max(each.at, tx.now), kind="held" if held else each.kind) for each in soon]
 
+    def read(tx: Transaction, row: Any) -> _Debtor:
+        return row[0], row[1], charges(tx, *row)
+
     live = select(Subscription, Account).join(Account, col(Account.id) == Subscription.account)
     live = live.where(col(Subscription.ended_at).is_(None))
     invoices = select(Invoice, Account).join(Account, col(Account.id) == Invoice.payer)
     awaited = col(Invoice.pay_at).is_not(None) | col(Invoice.collection).in_(("terms", "past_due"))
     invoices = invoices.where(col(Invoice.status) == "open", awaited)
-    found = chain(
-        paged(resources, live, Subscription.serial, charges), paged(resources, invoices, Invoice.serial, charges)
-    )
-    days: dict[tuple[date, str], DayTotals] = {}
-    for at, amount, kind in _after_balances(chain.from_iterable(found), resources.policy):
-        day = days.setdefault((at.date(), amount.currency), DayTotals(at.date(), amount.currency))
-        day.counts[kind], day.sums[kind] = day.counts.get(kind, 0) + 1, day.sum(kind) + amount
-    return [days[key] for key in sorted(days)]
+    if only and until:
+        ours = col(Account.clock) == only.clock
+        live, invoices = live.where(ours, ~_asleep_past(until)), invoices.where(ours)
+    found = chain(paged(resources, live, Subscription.serial, read), paged(resources, invoices, Invoice.serial, read))
+    return _after_balances(found, resources.policy)
 
 
-def _after_balances(charges: Iterable[_Charge], policy: Policy) -> Iterator[tuple[datetime, Money, ChargeKind]]:
+def _asleep_past(until: datetime) -> Any:
+    """A subscription with nothing amiss, whose workflow has no step by then. It need not be read."""
+    own = select(Wakeup.workflow).where(Wakeup.workflow == "subscription/" + col(Subscription.id))
+    asleep = own.where(col(Wakeup.next_at) > until, col(Wakeup.attention).is_(None))
+    return (col(Subscription.state) == Status.ACTIVE.value) & asleep.exists()
+
+
+def _after_balances(debtors: Iterable[_Debtor], policy: Policy) -> Iterator[ComingCharge]:
     """What is left to charge. An account's balance counts once, for one of its subscriptions after another."""
     balances: dict[str, Money] = {}
-    for at, amount, kind, account in charges:
-        due = amount
-        if account:
-            balance = balances.get(account.id, Money(account.balance, account.currency))
-            if share := balance_share(amount, balance, policy.minimum(amount.currency)):
-                balances[account.id], due = balance - share, amount - share
-        if due:
-            yield at, due, kind
+    for debtor, payer, charges in debtors:
+        about = (debtor.subscription, debtor.number) if isinstance(debtor, Invoice) else (debtor.id, None)
+        for at, amount, kind, unissued in charges:
+            due = amount
+            if unissued:
+                balance = balances.get(payer.id, Money(payer.balance, payer.currency))
+                if share := balance_share(amount, balance, policy.minimum(amount.currency)):
+                    balances[payer.id], due = balance - share, amount - share
+            if due:
+                yield ComingCharge(at, due, kind, payer.id, payer.name, *about)
 
 
 def _of_subscription(tx: Transaction, subscription: Subscription, end: datetime) -> Iterator[_Charge]:
+    if not subscription.dunning and earliest_invoice(subscription) > end:
+        return
     facts = forecast_facts(tx, subscription, lifecycle_facts(tx, subscription))
     for step in takewhile(lambda step: step.at <= end, forecast(facts, tx.policy, tx.now)):
         if facts.dunning and (step.kind is StepKind.RETRY or step.round_first):
@@ -108,9 +152,11 @@ def _of_subscription(tx: Transaction, subscription: Subscription, end: datetime)
         if goes_on and step.amount is not None and step.kind in _INVOICING:
             account = tx.account(subscription.account)
             if account.net_days:
-                yield _Charge(max(step.at, tx.now) + timedelta(days=account.net_days), step.amount, "on_terms", account)
+                yield _Charge(
+                    max(step.at, tx.now) + timedelta(days=account.net_days), step.amount, "on_terms", unissued=True
+                )
             else:
-                yield _Charge(step.at, step.amount, "due", account)
+                yield _Charge(step.at, step.amount, "due", unissued=True)
 
 
 def _of_service(tx: Transaction, invoice: Invoice) -> Iterator[_Charge]:

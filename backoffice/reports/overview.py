@@ -128,7 +128,7 @@ def owed_on_terms(tx: Transaction, subscription: Subscription) -> Money:
 def _held_up(tx: Transaction, subscription: Subscription) -> Quote | None:
     """The renewal or the month's usage whose date has passed."""
     schedule = subscription.schedule
-    quote = next_invoice(tx, subscription) if _earliest_invoice(subscription) <= tx.now else None
+    quote = next_invoice(tx, subscription) if earliest_invoice(subscription) <= tx.now else None
     closing = schedule.cancelling and quote and quote.at == schedule.period.end
     return quote if quote and quote.at and quote.at <= tx.now and not closing else None
 
@@ -164,8 +164,8 @@ def seat_holders(tx: Transaction, subscription: Subscription, product: str, *, l
 def next_payments(tx: Transaction, account: Account, *, limit: int) -> list[NextPayment]:
     running = [each for each in live_subscriptions(tx.session, account.id) if each.status.running]
     ahead: list[NextPayment] = []
-    for subscription in sorted(running, key=_earliest_invoice):
-        soonest = _earliest_invoice(subscription)
+    for subscription in sorted(running, key=earliest_invoice):
+        soonest = earliest_invoice(subscription)
         if sum((each.quote.at or soonest) <= soonest for each in ahead) >= limit:
             break
         # While it is overdue, no month is taken as closed, so a second invoice would repeat the usage of the first.
@@ -177,7 +177,7 @@ def next_payments(tx: Transaction, account: Account, *, limit: int) -> list[Next
     return sorted(ahead, key=lambda payment: payment.quote.at or tx.now)[:limit]
 
 
-def _earliest_invoice(subscription: Subscription) -> datetime:
+def earliest_invoice(subscription: Subscription) -> datetime:
     end, metering = subscription.schedule.period.end, subscription.metering
     return min(end, (metering and metering.next_month_end) or end)
 

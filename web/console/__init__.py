@@ -3,19 +3,21 @@
 from fastapi import FastAPI
 from starlette.responses import RedirectResponse, Response
 
-from web.console import customer, invoices, links, search, signing_in, theme
+from web.console import closing, customer, invoices, links, overview, reports, search, signing_in, theme
 from web.console.actions import routes as actions
 from web.console.errors import answer_errors_as_pages
+from web.console.slow_reads import SlowReads
 from web.portal.security import SafeHeaders, Throttle
 from web.services import Services
 
-_PARTS = (theme, signing_in, search, customer, invoices, links, actions)
+_PARTS = (theme, signing_in, search, customer, invoices, links, actions, overview, reports, closing)
 """Each has a `router`. A route says who may open it with a parameter such as `staff: Reader`."""
 
 
 def create_console(services: Services) -> FastAPI:
     console = FastAPI(openapi_url=None, redirect_slashes=False)
     console.state.services, console.state.throttle = services, Throttle()
+    console.state.slow_reads = SlowReads()
     for part in _PARTS:
         console.include_router(part.router)
     answer_errors_as_pages(console)

@@ -13,11 +13,6 @@ router = APIRouter()
 SHOWN = 25
 
 
-@router.get("/")
-def home(staff: Reader) -> Response:
-    return staff.redirect(staff.path("search"))
-
-
 @router.get("/search")
 def search(staff: Reader) -> Response:
     if not (asked := staff.values.get("q", "").strip()):

@@ -15,7 +15,7 @@ from web.console.words import FILTERS
 from web.portal.theme import FOR_A_YEAR, Theme, root_of
 
 router = APIRouter()
-TABS = {"search": "Customers", "dunning": "Dunning", "reports": "Reports"}
+TABS = {"": "Overview", "search": "Customers", "dunning": "Dunning", "reports": "Reports"}
 """The navigation, by path. A template names its own with `{% set tab = "search" %}`."""
 
 

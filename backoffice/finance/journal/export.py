@@ -28,15 +28,15 @@ HEADER = (
 )
 
 
-def journal(tx: Transaction, span: Span, clock: str | None = None) -> Iterator[JournalEntry]:
-    """Of the accounts on one test clock, or else of all, each by its own time. The span is of whole days."""
+def journal(tx: Transaction, span: Span) -> Iterator[JournalEntry]:
+    """Each account is taken up to the present on its own clock. The span is of whole days."""
     report_unmatchable(tx.session, Attempt, Round, Reversal, BalanceEntry)
     names, streams = tx.policy.journal, []
     days = Scope(span.start.date(), (span.end - DAY).date())
-    for each in [clock] if clock is not None else sorted(tx.session.exec(select(Account.clock).distinct()), key=str):
+    for each in [span.only.clock] if span.only else sorted(tx.session.exec(select(Account.clock).distinct()), key=str):
         edges = month_edges(days, time_on(tx.session, each))
         streams.append(invoicing(sales(tx.session, each, edges[-1]), edges, names))
-    money = MoneyEntries(tx.session, span, names, clock)
+    money = MoneyEntries(tx.session, span, names)
     streams += [money.payments(), money.refunds(), money.failed_refunds(), money.reversals(), money.balance_changes()]
     return _without_zeros(merge(*streams, key=attrgetter("at")))
 

@@ -11,7 +11,6 @@ from sqlmodel import Session, col
 from backoffice.exporting.receivables import with_reversed_payment
 from backoffice.exporting.table import Span, stray_charges
 from backoffice.finance.journal.entries import JournalEntry, transfer
-from backoffice.finance.sales import on_clock
 from models.balances import BalanceEntry
 from models.columns import UtcInstant
 from models.invoices import CreditNote, Invoice, Reversal
@@ -24,10 +23,10 @@ _FAILED_LATER = (col(Attempt.state) == "declined") & (col(Attempt.code) == "fail
 
 
 class MoneyEntries:
-    """Of all accounts, unless a test clock is named."""
+    """Of the span's time and accounts."""
 
-    def __init__(self, session: Session, span: Span, names: JournalAccounts, clock: str | None) -> None:
-        self.session, self.span, self.names, self.clock = session, span, names, clock
+    def __init__(self, session: Session, span: Span, names: JournalAccounts) -> None:
+        self.session, self.span, self.names = session, span, names
 
     def payments(self) -> Iterator[JournalEntry]:
         stray = col(Attempt.id).in_(stray_charges())
@@ -100,8 +99,7 @@ class MoneyEntries:
 
     def _rows(self, table: Any, at: Any, *columns: Any) -> Any:
         query = select(at, table.account, table.currency, *columns).select_from(table).where(self.span.contains(at))
-        query = query.where(on_clock(table.account, self.clock)) if self.clock else query
-        return query.order_by(at, table.id)
+        return query.where(self.span.covers(table.account)).order_by(at, table.id)
 
 
 def _creation(id_: str) -> str:

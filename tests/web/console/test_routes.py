@@ -12,7 +12,9 @@ TABLE = {
     STAFF: """
         GET /, GET /search, GET /customers/*, GET /customers/*/timeline, GET /customers/*/invoices,
         GET /customers/*/usage, GET /customers/*/seats, GET /customers/*/mails, GET /customers/*/actions,
-        GET /invoices/*, GET /documents/*.pdf, GET /documents/*.xml, GET /actions, POST /sign-out""",
+        GET /invoices/*, GET /documents/*.pdf, GET /documents/*.xml, GET /actions, POST /sign-out,
+        GET /charges, GET /attention, GET /dunning, GET /reports, GET /reports/*, GET /reports/*/export,
+        GET /close, GET /close/*""",
     SUPPORT: "GET /customers/*/link",
 }
 BY_COMMAND = {("GET", "/actions/*"), ("POST", "/actions/*")}
