@@ -6,15 +6,26 @@ it, and through that a name could add a header.
 
 from contextlib import suppress
 from email.header import Header
-from email.headerregistry import Address
+from email.headerregistry import Address, HeaderRegistry
 from email.policy import SMTP
 from email.utils import quote
+from functools import lru_cache
 
 import idna
 
 from adapters.templates.engine import one_line
 
-POLICY = SMTP.clone(refold_source="none")
+_REGISTRY = HeaderRegistry()
+
+
+class _KeptHeaders(HeaderRegistry):
+    """Every mail's parts have the same few headers. The library would make a class for each, and parse it again."""
+
+    __call__ = staticmethod(lru_cache(maxsize=64)(_REGISTRY))
+    __getitem__ = staticmethod(lru_cache(maxsize=64)(_REGISTRY.__getitem__))
+
+
+POLICY = SMTP.clone(refold_source="none", header_factory=_KeptHeaders())
 
 
 def text(value: str, header: str) -> str:
