@@ -70,7 +70,7 @@ class Layout:
             refuse_gap(missing, policy, suspects)
 
     def css(self) -> str:
-        return "\n".join(_compiled(self).get_template(name).render() for name in _STYLESHEETS)
+        return _css(self)
 
 
 def load_layout(folder: Path | None, *, logo: Path | LogoFile | None = None, colour: str | None = None) -> Layout:
@@ -91,6 +91,11 @@ def _compiled(layout: Layout) -> Environment:
     colour = layout.sources["colour"]
     jinja.globals.update(colour=colour, ink=ink_on(colour), logo=layout.sources.get("logo"))
     return jinja
+
+
+@lru_cache(maxsize=4)
+def _css(layout: Layout) -> str:
+    return "\n".join(_compiled(layout).get_template(name).render() for name in _STYLESHEETS)
 
 
 def _check_on_samples(layout: Layout, templates: Templates) -> None:

@@ -42,7 +42,7 @@ class RenderFailed(Unavailable):
 
 def _print_document(document: Document, layout: Layout) -> bytes:
     e_invoice = (cii_xml(document), document.issued_at) if document.e_invoice else None
-    return render_process.render(layout.html(document), layout.css(), e_invoice)
+    return render_process.render(layout.html(document), layout.css(), e_invoice, own=set(layout.custom) <= {"logo"})
 
 
 class _RenderProcess:

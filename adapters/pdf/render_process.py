@@ -21,8 +21,8 @@ from adapters.pdf import factur_x
 
 NICENESS = 10
 MAX_JOBS = 2000
-MAX_MEGABYTES = 200
-"""Above the 175 that a process needs once it has loaded a CJK font."""
+MAX_MEGABYTES = 250
+"""Above the 220 that a process needs for a page in Chinese, Japanese and Korean."""
 TOO_SLOW = "it took too long"
 MAX_CUSTOM_BYTES = 2 * 1024**3
 """The memory in which a seller's templates must do their work."""
@@ -72,10 +72,15 @@ def serve(pipe: Connection) -> None:
     os._exit(0)
 
 
-def render(html: str, css: str, e_invoice: tuple[bytes, datetime] | None = None) -> bytes:
-    """A PDF, which may carry an e-invoice's XML of that date. Only a job may call this."""
+def render(html: str, css: str, e_invoice: tuple[bytes, datetime] | None = None, *, own: bool = False) -> bytes:
+    """A PDF, which may carry an e-invoice's XML of that date. Only a job may call this.
+
+    With `own`, the HTML and CSS are from this release's templates alone.
+    """
     (weasyprint, fetcher), (stylesheet, fonts) = _weasyprint(), _stylesheet(css)
-    page = weasyprint.HTML(string=html, url_fetcher=fetcher)
+    from adapters.pdf.kept_styles import OwnPage
+
+    page = (OwnPage if own else weasyprint.HTML)(string=html, url_fetcher=fetcher)
     options = factur_x.options(weasyprint, *e_invoice) if e_invoice else {}
     return bytes(page.write_pdf(stylesheets=[stylesheet], font_config=fonts, **options))
 

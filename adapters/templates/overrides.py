@@ -10,7 +10,6 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Literal
 
-import structlog
 from jinja2 import TemplateSyntaxError, nodes
 
 from adapters.files.text_lines import open_bytes, read_lines
@@ -60,6 +59,8 @@ class Templates:
             raise BadInput(f"{where}: {str(error).rstrip('.')}.") from None
 
     def _warn_of_misspellings(self, folder: Path) -> None:
+        import structlog  # A PDF process never gets here, and is 7 MB smaller without it.
+
         known = {path.name for path in Path(__file__).parent.glob("*/*")} | set(self.sources)
         for path in folder.glob("[!.]*"):
             if path.name not in known and (meant := get_close_matches(path.name.lower(), self.sources, 1, 0.9)):
