@@ -33,8 +33,10 @@ async def erase_part(part: ErasurePart) -> ErasurePart:
         except RPCError as error:
             log.warning("an erased account's runs could not be deleted", account=part.account, status=error.status.name)
             return part.but(more=False, waiting=True)
-    if await asyncio.to_thread(erasure.erase_more_rows, resources, part.account):
-        return part
+    stop_at = time.monotonic() + SLICE_SECONDS
+    while await asyncio.to_thread(erasure.erase_more_rows, resources, part.account):
+        if time.monotonic() > stop_at:
+            return part
     return part.but(more=False, waiting=not await asyncio.to_thread(erasure.erase_copies, resources, part.account))
 
 

@@ -23,7 +23,7 @@ from models.timing import Wakeup, update_wakeup, workflows_of
 from models.unreadable import readable
 
 UNFINISHED = "erasure_unfinished"
-ROWS_AT_ONCE = 20_000
+ROWS_AT_ONCE = 10_000
 """In one transaction. The workflow blanks what a larger account has beyond that."""
 PRESUMED_LOST_AFTER = timedelta(minutes=15)
 """Longer than the workflow ever pauses. After this long without a sign of it, the sweep starts it again."""

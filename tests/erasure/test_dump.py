@@ -28,6 +28,7 @@ from tests.erasure.traces import DIGITS, EXPIRES, PHONE, VAT_ID, in_files, in_sq
 from tests.story import card
 from tests.waiting import eventually
 from tests.web.api.test_webhooks import receiving
+from tests.web.console.desk import Desk
 from tests.workflows.test_contract import EVERY_COMMAND
 
 CONFIG = PRICE_PAGE | {"meters": METERED["meters"]}
@@ -145,8 +146,7 @@ async def test_a_dump_of_erased_books_has_only_what_stands_on_invoices(open_site
     assert as_finance_sees_it(story) == before
     assert [(each["position"], each["id"]) for each in story.events("[!g]*")][: len(feed)] == feed
     assert list(differences(resources)) == []
-    assert [hit.account for word in ("zq", "acme") for hit in find(resources, word)][:1] == ["acme"]
-    assert not find(resources, "zq")
+    assert find(resources, "acme") and not find(resources, "zq")
 
     told = [
         each.text for name in ("acme", "imported", *before[0]) for each in explain(resources, name, most=None).story
@@ -155,3 +155,8 @@ async def test_a_dump_of_erased_books_has_only_what_stands_on_invoices(open_site
     assert not [text for text in told if "unknown" in text or "“”" in text or "  " in text or text.startswith(" ")]
     assert "A contact ([erased]) asked to add a payment method, with the reason “[erased]”." in told
     assert "The seller (dana) asked to erase the account's personal data, with the reason “Ticket 7”." in told
+
+    staff = await Desk(site).sign_in()
+    for page in ("", "/timeline", "/invoices", "/usage", "/mails", "/seats") if postgres is None else ():
+        seen = await staff.open(f"customers/acme{page}")
+        assert (seen.status, "Erased" in seen.text, traces(seen.text) - ON_INVOICES) == (200, True, set())
