@@ -7,16 +7,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sqlalchemy.orm.attributes import set_committed_value
-from sqlmodel import Session
+from sqlmodel import Session, SQLModel
 
 from models.clock import unix_milliseconds
 from models.feed import EventRow
 from models.invoices import CreditNote, Invoice
 from models.payloads import FeedCursor
-from models.tables import metadata
 from rules.policy import DIGITS, Series
 
-_EVENT_COLUMNS = [column for column in metadata.tables[str(EventRow.__tablename__)].c if column.name != "position"]
+_EVENT_COLUMNS = [
+    column for column in SQLModel.metadata.tables[str(EventRow.__tablename__)].c if column.name != "position"
+]
 _NAMES = ", ".join(f'"{column.name}"' for column in _EVENT_COLUMNS)
 _NUMBER = """
 WITH taken AS (UPDATE counters SET value = greatest(value + 1, %s) WHERE name = '{table}' RETURNING value)
