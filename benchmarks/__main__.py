@@ -17,6 +17,7 @@ from benchmarks.history import history
 from benchmarks.large_account import SMALL, accounts
 from benchmarks.renewals import RIVALS, mixed, rates, scale
 from benchmarks.rig import Rig
+from benchmarks.upgrade import upgrade
 from benchmarks.usage_run import events, month
 from runtime.temporal_server import TemporalServer
 from tests.servers.postgres import PostgresServer
@@ -29,11 +30,12 @@ PARTS: dict[Callable[..., Awaitable[list[bool]]], Callable[[argparse.Namespace],
     history: lambda options: [options.years],
     events: lambda options: [options.batches, options.stored],
     month: lambda options: [options.in_month],
+    upgrade: lambda options: [options.books],
     mixed: lambda options: [options.size, options.event_rate],
 }
 """Each with its sizes."""
 FSYNC = {"fsync": "on", "full_page_writes": "on"}
-WITH_FSYNC = (counter, events, month, mixed)
+WITH_FSYNC = (counter, events, month, upgrade, mixed)
 
 
 def setting(given: str) -> tuple[str, str]:
