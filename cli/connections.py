@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 from collections.abc import Awaitable, Coroutine, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import ValidationError
@@ -155,6 +155,16 @@ def run(work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run(stoppable())
     except asyncio.CancelledError:
         raise KeyboardInterrupt from None
+
+
+@contextmanager
+def stopping_cleanly() -> Iterator[None]:
+    """As `run` does, for work that is not a coroutine: SIGTERM and a closed terminal act as Ctrl-C."""
+    with ExitStack() as stack:
+        for stop in (signal.SIGTERM, signal.SIGHUP) if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(stop) != signal.SIG_IGN:
+                stack.callback(signal.signal, stop, signal.signal(stop, signal.default_int_handler))
+        yield
 
 
 def as_duebook_error(error: BaseException) -> DuebookError | None:

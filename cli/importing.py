@@ -14,7 +14,7 @@ import typer
 from adapters.files.decoding import Encoding
 from adapters.policy_file import load_policy
 from backoffice.importing.rows import ImportFile, ImportOptions, Progress, read_import
-from cli.connections import log_quietly, open_client, open_resources, open_settings, run
+from cli.connections import log_quietly, open_client, open_resources, open_settings, run, stopping_cleanly
 from cli.import_summary import print_charges, print_next_invoices, print_rows, refuse_faults
 from cli.output import AsJson, EncodingName, counted, note, option, print_json, print_result, progress, say
 from duebook.errors import BadInput, Code, Refused
@@ -136,7 +136,11 @@ def _rehearse(source: str, options: ImportOptions, call: _Call) -> None:
 
     settings = open_settings()
     log_quietly(settings)
-    with _checked(source, options, None, None, call) as file, _stage_progress(file.count("subscriptions")) as report:
+    with (
+        _checked(source, options, None, None, call) as file,
+        _stage_progress(file.count("subscriptions")) as report,
+        stopping_cleanly(),  # The throwaway books hold customers' details.
+    ):
         found = rehearse_import(file.subscriptions(), file.policy, now=file.now, progress=report)
     print_next_invoices(found, as_json=call.as_json)
     if any(each.failed for each in found):

@@ -12,7 +12,8 @@ from operator import attrgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from sqlmodel import col, delete, select
+from sqlalchemy import bindparam
+from sqlmodel import col, delete, func, select
 
 from activities.steps import function_for
 from adapters.gateways.registry import built_in_limits
@@ -40,6 +41,12 @@ from runtime.clocks import create_clock
 CLOCK = "rehearsal"
 MOST_STEPS = 1_000
 """For each subscription of an account. A year of monthly renewals takes about 50."""
+
+_ISSUED_AFTER = select(Invoice).where(col(Invoice.sequence) > bindparam("sequence")).order_by(col(Invoice.sequence))
+_STOPPED = select(Subscription.id, Subscription.state).where(
+    Subscription.account == bindparam("account"),
+    col(Subscription.state).not_in([status.value for status in Status if status.running]),
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,8 @@ class _Run:
             self.waiting[row.account][row.subscription] = row
         self.steps_left = {account: MOST_STEPS * len(each) for account, each in self.waiting.items()}
         with resources.db.read() as session:
-            self.imported_debts = set(session.exec(select(Invoice.serial)))
+            self.seen = session.exec(select(func.max(Invoice.sequence))).one() or 0
+            """The last invoice that has been looked at. Those so far are imported debts."""
 
     def finish(self, progress: Progress) -> dict[str, NextInvoice]:
         for account in {row.account for rows in self.waiting.values() for row in rows.values() if row.overdue}:
@@ -101,7 +109,6 @@ class _Run:
             workflow, account = due
             try:
                 self._take_steps(workflow, account)
-                self._look_at(account)
             except (InvariantViolation, Refused) as error:
                 self._give_up(account, str(error))
             if not self.waiting[account]:
@@ -121,26 +128,30 @@ class _Run:
             return due[0], session.get_one(Wakeup, due[0]).account
 
     def _take_steps(self, workflow: str, account: str) -> None:
+        """Those that are due, until the account has all its next invoices."""
         snapshot = load(self.resources, ActivityInput(workflow=workflow))
         while self.steps_left[account] > 0:
             self.steps_left[account] -= 1
+            self._look_at(account)
+            if not self.waiting[account]:
+                return
             if (step := snapshot.due) is None:
+                self._pay_open_invoices(account)
                 return
             snapshot = function_for(step)(self.resources, StepInput(workflow=workflow, step=step))
         raise InvariantViolation(f"Its account took {MOST_STEPS:,} steps for each subscription.")
 
     def _look_at(self, account: str) -> None:
+        """Notes each subscription that has its invoice or has stopped."""
         waiting = self.waiting[account]
         with self.resources.db.read() as session:
-            issued = select(Invoice).where(Invoice.account == account, col(Invoice.subscription).in_(waiting))
-            for invoice in session.exec(issued.order_by(col(Invoice.sequence))):
-                if invoice.serial not in self.imported_debts and (row := waiting.pop(str(invoice.subscription), None)):
+            for invoice in session.exec(_ISSUED_AFTER, params={"sequence": self.seen}):
+                self.seen = invoice.sequence or self.seen
+                if invoice.account == account and (row := waiting.pop(str(invoice.subscription), None)):
                     self.found[row.subscription] = NextInvoice(row.subscription, account, invoice.document)
-            for each in session.exec(select(Subscription).where(col(Subscription.id).in_(waiting))):
-                if not each.status.running:
-                    self.found[each.id] = NextInvoice(each.id, account, why_none=_why_none(each, waiting.pop(each.id)))
-        if waiting:
-            self._pay_open_invoices(account)
+            for name, state in session.exec(_STOPPED, params={"account": account}):
+                if row := waiting.pop(name, None):
+                    self.found[name] = NextInvoice(name, account, why_none=_why_none(Status(state), row))
 
     def _pay_open_invoices(self, account: str) -> None:
         """Those that no card has paid: an imported debt, one on payment terms, or one of an account with no method."""
@@ -154,8 +165,8 @@ class _Run:
         self.waiting[account].clear()
 
 
-def _why_none(subscription: Subscription, row: ImportedSubscription) -> str:
-    if subscription.status is Status.PAUSED:
+def _why_none(status: Status, row: ImportedSubscription) -> str:
+    if status is Status.PAUSED:
         return "it is paused" if row.status == "paused" else f"it has no seats from {row.next_billing:%Y-%m-%d}"
     if row.status == "trialing" and not row.cancel_at_period_end:
         return f"its trial ends on {row.next_billing:%Y-%m-%d} with no payment method"

@@ -51,7 +51,7 @@ class Columns:
     def with_names(self, names: Iterable[tuple[str, str]]) -> Self:
         """With more headings, each before its column, so that a header is found by those too."""
         wider = copy(self)
-        wider._other = self._other | {bare(heading): column for heading, column in names}
+        wider._other = {bare(heading): column for heading, column in names} | self._other
         return wider
 
     def best_header(self, lines: Iterable[Line]) -> Header | None:

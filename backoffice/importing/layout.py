@@ -16,14 +16,24 @@ from adapters.files.numbers import Sum
 from adapters.files.remedies import CHOOSE, Remediable, ignore_flag, map_flag
 from backoffice.importing.columns import COLUMNS, HEADER, PRICE_COLUMNS, RESTATED, SUM_COLUMNS, catalogue_id, is_null
 from backoffice.importing.mapping import Renames, positions_of
-from backoffice.importing.resemblance import Sample, likeness, looks_like, may_be_in_cents, misspelling_of
+from backoffice.importing.resemblance import (
+    PRICES,
+    Sample,
+    is_said_by,
+    likeness,
+    looks_like,
+    may_be_in_cents,
+    misspelling_of,
+)
 from duebook.errors import BadInput
 from rules.policy import Policy
 
 _EXPORTED = HEADER[: HEADER.index("proration") + 1]
 """How the header of every release's `export subscriptions` begins."""
-_PRICES = ("price", "price_in_cents", "row_total")
-_GUESSED = ("status", "interval_count", "currency", "coupon", "discount_percent", "ends_at", "cancelled_at", "plan")
+_GUESSED = (
+    *("status", "interval_count", "currency", "coupon", "discount_percent", "ends_at", "cancelled_at"),
+    *("net_days", "plan"),
+)
 _MEANINGS = {
     "price": "a seat's price for one cycle",
     "row_total": "the price of all the row's seats for one cycle",
@@ -50,6 +60,7 @@ class Layout:
         if tuple(self._headings[: len(_EXPORTED)]) != _EXPORTED:
             self._doubt_state()
             self._doubt_expiry()
+            self._doubt_cycle()
             self._take_unit_amount()
         self._doubt_plan()
         self._guess_required(without_tokens="token" in map(plain, ignored))
@@ -140,6 +151,10 @@ class Layout:
             message = f"this holds days, and a card expires with a month: {choice}"
             self._fault(self.positions.pop("expires"), message, map_flag(expiry.heading, CHOOSE))
 
+    def _doubt_cycle(self) -> None:
+        if (cycle := self._by_its_name("cycle")) and cycle.all(str.isdigit) and "interval_count" not in self.positions:
+            self._guess(self.positions.pop("cycle"), "interval_count", "this holds numbers, which may count intervals")
+
     def _take_unit_amount(self) -> None:
         """Some systems give it in cents. A total is safe to take only as a check on a price."""
         for at, each in self._free().items():
@@ -198,8 +213,8 @@ class Layout:
             self._fault(self.positions.pop("plan"), message, ignore_flag(plan.heading))
 
     def _guess_optional(self) -> None:
-        for column in (*_PRICES, *_GUESSED):
-            if column in self.positions or (column in _PRICES and not self.positions.keys().isdisjoint(_PRICES)):
+        for column in (*PRICES, *_GUESSED):
+            if column in self.positions or (column in PRICES and not self.positions.keys().isdisjoint(PRICES)):
                 continue
             filled = {at: each for at, each in self._free().items() if each.texts and looks_like(each)}
             if (at := self._likeliest(column, filled)) is None or (column == "plan" and not self._policy.plans):
@@ -232,7 +247,12 @@ class Layout:
                 self._guess(at, column, f"this is not a column, and is spelled nearly as {column} is: {choice}")
             elif kind := looks_like(each):
                 choice = f"pass {map_flag(each.heading, 'COLUMN')}, or {ignore} if the other columns say it all"
-                self._fault(at, f"this looks like {kind}, and would be left out: {choice}", ignore)
+                repeats_billing = (billing := self.positions.get("next_billing")) is not None and (
+                    self._samples[billing].texts == each.texts
+                )
+                is_repeat = repeats_billing or is_said_by(each, kind, self.positions.keys())
+                flag = ignore if is_repeat else map_flag(each.heading, CHOOSE)
+                self._fault(at, f"this looks like {kind}, and would be left out: {choice}", flag)
 
 
 def _in_mid_month(text: str) -> bool:

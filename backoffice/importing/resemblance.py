@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -11,7 +11,7 @@ from difflib import get_close_matches
 from adapters.files.grid import Cell
 from adapters.files.headers import bare, plain
 from adapters.files.numbers import Numbers, Sum
-from backoffice.importing.columns import is_null
+from backoffice.importing.columns import HEADER, OTHER_NAMES, REQUIRED, RESTATED, is_null
 from backoffice.importing.words import STATUSES, UNCLEAR_STATUSES, months_in
 from duebook.money import DECIMALS
 
@@ -21,27 +21,41 @@ LEAST_IN_CENTS = 100
 
 # A word with a * may be part of a longer one. The first kind that fits is taken.
 _KINDS = {
-    "a discount": "*discount *coupon *promo *voucher *rebate off *rabat remise *réduction *descuento *desconto "
-    "*korting *sconto *gutschein",
+    "a tax": "*exempt *taxable (tax|vat|gst).(rate|percent|percentage)",
+    "a discount": "*percent *discount *coupon *promo *voucher *rebate off *rabat remise *réduction *descuento "
+    "*desconto *korting *sconto *gutschein",
     "an end date": "end ends ended ending enddate endson endsat *expir *cancel *terminat until till thru through "
     "*churn ende *enddatum *kündig fin *résili *einddatum",
     "a price": "*price *pricing *amount amt cost costs fee fees rate mrr arr acv *total charge charges *revenue "
-    "*tarif cents sum value net gross *preis *betrag prix *montant *precio importe *prezzo importo *prijs *bedrag "
+    "*tarif cents sum value net(?!.term) gross *preis *betrag prix *montant *precio importe *prezzo importo *prijs *bedrag "
     "preço valor cena",
     "a status": "*status state active isactive enabled disabled *pause *suspend deleted archived ended *renew "
     "recurring *delinquent *overdue statut estado stato",
+    "payment terms": "(payment|net).terms?",
     "an interval": "*interval *frequen period periods *periodicit *billingperiod *cycle term terms *cadence *recurren "
     "every months years *duration *laufzeit *zyklus *turnus",
     "a trial": "trial trials trialing",
     "a number of seats": "*quantit qty seats *licens *licenc units *anzahl menge",
     "a currency": "*currenc ccy *währung devise moneda valuta",
     "a sum that is owed": "*balance owed owing due *outstanding *arrears credit",
-    "a tax": "*exempt *taxable",
     "a plan or product": "plan *addon",
 }
 _PATTERNS = {
     kind: re.compile("|".join(word[1:] if word[0] == "*" else rf"\b{word}\b" for word in words.split()))
     for kind, words in _KINDS.items()
+}
+PRICES = ("price", "price_in_cents", "row_total")
+_SAID_BY = {
+    "a discount": ("coupon", "discount_percent", "discount_amount"),
+    "an end date": ("cancel_at_period_end", "auto_renew", "ends_at"),
+    "a price": PRICES,
+    "a status": ("status",),
+    "an interval": ("cycle",),
+    "a trial": ("trial_end",),
+    "a number of seats": ("seats",),
+    "a currency": ("currency",),
+    "a sum that is owed": ("amount_due", "credit_balance"),
+    "a plan or product": ("plan", "product"),
 }
 _ABOUT_SOMETHING_ELSE = re.compile(
     r"\b(card|cc|e ?mail|phone|address|shipping|notes?|comments?|reason|url|cent(er|re)|end user|marketing)\b"
@@ -62,11 +76,22 @@ _USUAL_HEADINGS = {
     "row_total": "total recurring amount, recurring amount, line total, subtotal",
     "interval_count": "billing period, billing frequency, frequency, interval length, period count, every, interval",
     "currency": "plan currency, billing currency, customer currency, ccy",
+    "net_days": "payment terms, net terms, terms, net term days",
     "coupon": "coupon name, promo, promotion code, voucher",
     "ends_at": "end date, cancels at, cancel date, expires at, expires on, ends on",
     "cancelled_at": "cancellation date, cancelled on, canceled on",
 }
-_USUAL = {column: list(map(plain, headings.split(","))) for column, headings in _USUAL_HEADINGS.items()}
+_USUAL = {
+    column: list(map(plain, (column, *OTHER_NAMES.get(column, ()), *_USUAL_HEADINGS.get(column, "").split(","))))
+    for column in (*HEADER, *RESTATED)
+}
+LIKELY_NAMES = [
+    (f"{table}{name}", column)
+    for column in reversed(REQUIRED)
+    for name in filter(None, _USUAL[column])
+    for table in ("", "subscriptions", "customers")
+]
+"""Headings that show which line is the header, although each needs a `--map`."""
 
 
 @dataclass
@@ -83,7 +108,8 @@ class Sample:
     @property
     def words(self) -> str:
         """The heading in lower case, with spaces between the words of `unitPrice` or `unit_price`."""
-        return " ".join(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", self.heading))).lower()
+        spelled = self.heading.replace("%", " percent ")
+        return " ".join(re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", spelled))).lower()
 
     @property
     def currency(self) -> str | None:
@@ -120,6 +146,8 @@ def looks_like(column: Sample) -> str | None:
     """Such as `a price`, if leaving the column out may change what is billed."""
     if _ABOUT_SOMETHING_ELSE.search(words := column.words):
         return None
+    if column.mostly(_is_interval):
+        return "an interval"
     by_heading = next((kind for kind, pattern in _PATTERNS.items() if pattern.search(words)), None)
     if by_heading in ("an interval", "a trial", "a plan or product") and _A_BEGINNING.search(words):
         return None
@@ -127,13 +155,17 @@ def looks_like(column: Sample) -> str | None:
         return by_heading
     if column.mostly(_is_status):
         return "a status"
-    if column.mostly(_is_interval):
-        return "an interval"
     if column.all(lambda text: re.fullmatch(r"[\d.,]+ ?%", text)):
         return "a discount"
     signs = (sign for each in column.sums for sign in each.signs)
     in_money = any(sign in DECIMALS or unicodedata.category(sign[-1]) == "Sc" for sign in signs)
     return "a price" if in_money or column.all(lambda text: re.fullmatch(r"\d+[.,]\d\d", text)) else None
+
+
+def is_said_by(column: Sample, kind: str, read: Set[str]) -> bool:
+    """Whether the columns that are read have one of its kind, so that this one is probably a repeat."""
+    counts = kind == "an interval" and bool(column.sums)
+    return not read.isdisjoint(("interval_count",) if counts else _SAID_BY.get(kind, ()))
 
 
 def misspelling_of(column: Sample, absent: Iterable[str]) -> str | None:
@@ -144,9 +176,10 @@ def misspelling_of(column: Sample, absent: Iterable[str]) -> str | None:
 def likeness(column: Sample, wanted: str) -> int | None:
     """How well the column would serve as `wanted`, from 0 for the best. None if there is no reason to think so."""
     name = bare(column.words.removesuffix(f" {(column.currency or '').lower()}"))
-    usual = [plain(wanted), *_USUAL.get(wanted, ())]
-    if name in usual:
-        return usual.index(name) if _holds(column, wanted) else None
+    table, _, part = column.heading.rpartition(".")  # As in `customers.id`.
+    names, usual = {name, plain(table.removesuffix("s") + part), plain(part)} - {""}, _USUAL[wanted]
+    if ranks := [usual.index(each) for each in names if each in usual]:
+        return min(ranks) if _holds(column, wanted) else None
     by_cells: dict[str, Callable[[], object]] = {
         "email": lambda: column.all(lambda text: "@" in text),
         "cycle": lambda: column.mostly(_is_interval),
@@ -165,6 +198,8 @@ def may_be_in_cents(column: Sample) -> bool:
 def _holds(column: Sample, wanted: str) -> bool:
     if wanted in ("interval_count", "seats"):
         return column.all(str.isdigit)
+    if wanted == "net_days":
+        return column.all(lambda text: re.fullmatch(r"(?i)(net[ -]*)?\d+( days)?", text))
     return bool(column.sums) if wanted in ("price", "row_total") else True
 
 

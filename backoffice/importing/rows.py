@@ -26,7 +26,7 @@ from backoffice.importing.endings import ended_by
 from backoffice.importing.layout import Layout
 from backoffice.importing.mapping import Renames, on_one_line
 from backoffice.importing.merging import ReadRow
-from backoffice.importing.resemblance import Sample
+from backoffice.importing.resemblance import LIKELY_NAMES, Sample
 from backoffice.importing.values import Fault, ImportedSubscription
 from duebook.errors import BadInput, Unavailable
 from duebook.fields import MAX_PRODUCTS
@@ -81,7 +81,7 @@ def read_import(
 ) -> Iterator["ImportFile"]:
     """The checked file, or standard input for `-`. BadInput is for a file that cannot be read as a table at all."""
     renames = Renames.parse(options.maps, policy)
-    known = columns.COLUMNS.with_names(renames.headings)
+    known = columns.COLUMNS.with_names([*LIKELY_NAMES, *renames.headings])
     with closing(sqlite3.connect("", check_same_thread=False)) as store:
         try:
             with open_table(source, known, sheet=options.sheet, encoding=options.encoding) as table:

@@ -63,6 +63,8 @@ async def test_an_import_that_stopped_before_its_wake_is_finished_by_the_next(
         assert (code, "Run the same command again" in err) == (130, True)
         code, out, _ = await duebook("import", SAMPLE, "--clock", "trial", "--hold", "--json")
         assert (code, json.loads(out)) == (0, {"accounts": 0, "subscriptions": 0, "overdue": 0, "already_there": 4})
+        _, out, _ = await duebook("import", SAMPLE, "--clock", "trial", "--hold")
+        assert ["USD", "monthly", "2", "75.00", "80.00", "1"] in [line.split() for line in out.splitlines()]
         assert (await temporal.get_workflow_handle("subscription/corner").describe()).status.name == "RUNNING"
 
         resources.printer, clock = printer, TestClock(resources, Client(temporal), "trial")

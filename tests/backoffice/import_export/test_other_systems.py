@@ -76,6 +76,7 @@ def with_plans(tmp_path, monkeypatch):
         *((heading, "2040-01-01", "an end date") for heading in ("End date", "Valid until", "Termination")),
         *(("Extra", "$9", "a price"), ("Stage", "Canceled", "a status"), ("Kind", "yearly", "an interval")),
         *(("", "9.50", "a price"), ("Deal", "15%", "a discount"), ("Quantity", "4", "a number of seats")),
+        ("Tax %", "20", "a tax"),
     ],
 )
 def test_a_column_that_may_change_the_bill_is_a_fault_until_it_is_ignored(importer, heading, cell, kind):
@@ -97,6 +98,9 @@ def test_other_columns_are_only_mentioned(importer):
         ({"Price in ct (cents)": "950"}, "--map 'Price in ct (cents)=price_in_cents'", "prices", {"meetings": "9.50"}),
         ({"Subtotal": "28.50"}, "--map Subtotal=row_total", "prices", {"meetings": "9.50"}),
         ({"Billing period": "3"}, "--map 'Billing period=interval_count'", "cycle", "quarterly"),
+        ({"cycle": "3", "Unit": "month"}, "--map cycle=interval_count --map Unit=cycle", "cycle", "quarterly"),
+        ({"Payment terms": "Net 30"}, "--map 'Payment terms=net_days'", "net_days", 30),
+        ({"Term end": "2039-01-15"}, "--ignore 'Term end'", "cancel_at_period_end", False),
         ({"Stage": "In trial"}, "--map Stage=status", "status", "trialing"),
         ({"End date": "2039-01-15"}, "--map 'End date=ends_at'", "cancel_at_period_end", True),
         ({"Discount (%)": "20"}, "--map 'Discount (%)=discount_percent'", "discount", {"percent": "20%"}),
@@ -113,6 +117,8 @@ def test_the_advised_flags_read_the_value(importer, cells, flags, field, value):
     ("cells", "choice", "field", "value"),
     [
         ({"unit_amount": "950"}, "price_in_cents", "prices", {"meetings": "9.50"}),
+        ({"Total": "28.50"}, "row_total", "prices", {"meetings": "9.50"}),
+        ({"Months": "6"}, "interval_count", "cycle", "semiannual"),
         ({"Discount": "20"}, "discount_amount", "discount", {"amount": "20.00"}),
         ({"Expiry date": "2039-01-15"}, "ends_at", "cancel_at_period_end", True),
         ({"product": "prod_17"}, "live", "seats", {"live": 3}),
@@ -158,6 +164,13 @@ def test_advice_keeps_the_flags_that_were_given_and_counts_what_it_cannot_settle
     importer.save(ADA | {"Amount": "9.50", "MRR": "28.50"}, BOB | {"email": "bob"})
     assert importer.advice("--ignore MRR") == "--ignore MRR --map Amount=price"
     assert "Correct 1 in the file." in importer.refusal()
+
+
+def test_headings_may_carry_their_tables_name(importer):
+    headings = "subscriptions.id customers.id customers.email subscriptions.plan_id subscriptions.plan_quantity"
+    headings += " subscriptions.billing_period_unit subscriptions.next_billing_at cards.token"
+    flags = importer.save(dict(zip(headings.split(), ADA.values(), strict=True))).advice()
+    assert importer.rows(flags) == importer.save(ADA).rows()
 
 
 def test_a_header_in_another_language_is_found_by_its_maps(importer):
