@@ -27,8 +27,8 @@ _KINDS = {
     "an end date": "end ends ended ending enddate endson endsat *expir *cancel *terminat until till thru through "
     "*churn ende *enddatum *kündig fin *résili *einddatum",
     "a price": "*price *pricing *amount amt cost costs fee fees rate mrr arr acv *total charge charges *revenue "
-    "*tarif cents sum value net(?!.term) gross *preis *betrag prix *montant *precio importe *prezzo importo *prijs *bedrag "
-    "preço valor cena",
+    "*tarif cents sum value net(?!.term) gross *preis *betrag prix *montant *precio importe *prezzo importo "
+    "*prijs *bedrag preço valor cena",
     "a status": "*status state active isactive enabled disabled *pause *suspend deleted archived ended *renew "
     "recurring *delinquent *overdue statut estado stato",
     "payment terms": "(payment|net).terms?",
