@@ -1,6 +1,7 @@
 """Prints PDFs in other processes, so that WeasyPrint and a seller's templates cannot harm the worker."""
 
 import multiprocessing
+import re
 import signal
 import sys
 import threading
@@ -22,6 +23,8 @@ TEMPLATE_SECONDS = 20.0
 SECONDS_PER_LINE = 0.1
 _LONG_LINES = 700
 """Memory grows with the lines, so longer documents print one at a time."""
+_CJK = re.compile("[\u1100-\u11ff\u2e80-\ud7ff\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff]")
+"""The fonts of these scripts more than double a process's memory, so only one process loads them."""
 _MAX_REMEMBERED = 10_000
 _INSTALL = (
     "brew install pango"
@@ -49,6 +52,7 @@ class _RenderProcess:
     """One render process, used by one thread at a time."""
 
     def __init__(self) -> None:
+        self.has_cjk = False
         spawn = multiprocessing.get_context("spawn")
         self._pipe, child_end = spawn.Pipe()
         self._process = spawn.Process(target=render_process.serve, args=(child_end,), name="duebook-pdf", daemon=True)
@@ -89,7 +93,7 @@ class Printer:
     def __init__(self, processes: int = 2) -> None:
         self._slots = threading.Semaphore(processes)
         self._long_document = threading.Lock()
-        self._lock = threading.Lock()
+        self._lock = threading.Condition()
         self._idle: list[_RenderProcess] = []
         self._busy: set[_RenderProcess] = set()
         self._closed = False
@@ -101,15 +105,16 @@ class Printer:
         seconds = TEMPLATE_SECONDS + lines * SECONDS_PER_LINE if layout.custom else None
         with self._long_document if lines > _LONG_LINES else nullcontext():
             job = render_process.Job(partial(_print_document, document, layout), seconds)
-            pdf: bytes = self.run(job, document.number, key=(layout.id, document.number, document.e_invoice))
+            key, cjk = (layout.id, document.number, document.e_invoice), bool(_CJK.search(repr(document)))
+            pdf: bytes = self.run(job, document.number, key=key, cjk=cjk)
         return pdf
 
-    def run(self, job: render_process.Job, name: str, *, key: Hashable) -> Any:
+    def run(self, job: render_process.Job, name: str, *, key: Hashable, cjk: bool = False) -> Any:
         """A job's result, or RenderFailed. One that took too long is remembered by its `key`, and not run again."""
         reply = self._too_slow.get(key)
         if reply is None:
             with self._slots:
-                reply = self._try_job(job, fresh=False) or self._try_job(job, fresh=True)
+                reply = self._try_job(job, cjk, fresh=False) or self._try_job(job, cjk, fresh=True)
         if reply is None:
             raise RenderFailed(name, "the PDF process died twice")
         if reply.no_pango:
@@ -135,26 +140,30 @@ class Printer:
             while self._idle:
                 self._idle.pop().close()
 
-    def _try_job(self, job: render_process.Job, *, fresh: bool) -> render_process.Reply | None:
-        process, reply = self._acquire(fresh=fresh), None
+    def _try_job(self, job: render_process.Job, cjk: bool, *, fresh: bool) -> render_process.Reply | None:
+        process, reply = self._acquire(cjk, fresh=fresh), None
         try:
             reply = process.run(job)
         finally:
             with self._lock:
                 self._busy.remove(process)
+                self._lock.notify_all()
                 if reply is None or reply.last or self._closed:
                     process.close()
                 else:
                     self._idle.append(process)
         return reply
 
-    def _acquire(self, *, fresh: bool) -> _RenderProcess:
+    def _acquire(self, cjk: bool, *, fresh: bool) -> _RenderProcess:
         with self._lock:
+            self._lock.wait_for(lambda: not (cjk and any(process.has_cjk for process in self._busy)))
+            self._idle.sort(key=lambda process: process.has_cjk == cjk)
             if self._closed:
                 raise Unavailable("The PDF printer is closed.")
             if fresh and self._idle:
                 # What killed one process may have killed the idle ones too.
                 self._idle.pop().close()
             process = self._idle.pop() if self._idle and not fresh else _RenderProcess()
+            process.has_cjk |= cjk
             self._busy.add(process)
             return process

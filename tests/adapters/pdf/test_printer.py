@@ -4,15 +4,18 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import time
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 
 import pytest
 from PIL import Image
 
 from adapters.pdf.layout import Layout, load_layout
 from adapters.pdf.printer import Printer
+from adapters.pdf.render_process import Job
 from adapters.templates.samples import DOCUMENTS, INVOICE
 from duebook.errors import Unavailable
 
@@ -46,6 +49,16 @@ def test_many_threads_share_two_processes_and_each_gets_its_own_pdf(children):
         assert together == [printer.pdf(document, LAYOUT) for document in DOCUMENTS] * 2
 
 
+def test_only_one_process_loads_cjk_fonts(children):
+    korean = INVOICE.but(buyer=INVOICE.buyer.but(city="서울"))
+    with closing(Printer()) as printer, ThreadPoolExecutor(4) as threads:
+        assert len(set(threads.map(lambda document: printer.pdf(document, LAYOUT), [korean] * 2))) == 1
+        [first] = children()
+        list(threads.map(lambda _: printer.run(Job(partial(time.sleep, 0.1)), "nap", key=None), range(4)))
+        pids = [printer.run(Job(os.getpid), "pid", key=None, cjk=cjk) for cjk in (False, True, False, True)]
+        assert [pid == first.pid for pid in pids] == [False, True, False, True]
+
+
 def test_a_templates_error_does_not_cost_a_new_process(children):
     with closing(Printer()) as printer:
         with pytest.raises(Unavailable, match=r"INV-000042 could not be printed \(UndefinedError\)"):
@@ -67,6 +80,7 @@ def test_a_process_dies_with_its_parent_which_never_imports_weasyprint():
 import os, signal, sys
 from adapters.pdf.layout import load_layout
 from adapters.pdf.printer import Printer
+from adapters.pdf.render_process import Job
 from adapters.templates.samples import INVOICE
 printer = Printer()
 print(printer.pdf(INVOICE, load_layout(None))[:4].decode(), "weasyprint" in sys.modules, flush=True)
