@@ -14,9 +14,9 @@ from pydantic import SecretStr
 
 from adapters.settings import Settings
 from cli.connections import run
-from cli.dev import PORT
 from cli.embedded import duebook_program, with_web_ui
 from cli.output import say
+from cli.production import PORT
 from duebook.errors import BadInput
 from runtime.processes import LOOPBACK, free_port
 from runtime.temporal_server import launched_server
@@ -64,6 +64,7 @@ async def _run(settings: Settings, year: int, *, stay: bool) -> None:
         # These take about as long to load as the server does to start.
         from adapters.logs import configure_logging
         from adapters.policy_file import load_policy
+        from backoffice.keys import create_key
         from cli.demo_year import play_year
         from runtime.demo import PAY_URL, year_scenario
         from runtime.rehearsal import rehearsing
@@ -80,13 +81,14 @@ async def _run(settings: Settings, year: int, *, stay: bool) -> None:
             await play_year(rehearsal, scenario)
             if stay:
                 await run_live_customer(rehearsal, server)
-    if not stay:
-        _print_way_to_console(settings.home)
+            else:
+                _print_way_to_console(settings.home, create_key(rehearsal.resources, "you", "read"))
 
 
-def _print_way_to_console(home: Path) -> None:
+def _print_way_to_console(home: Path, key: str) -> None:
+    """Its Temporal server is thrown away, so the key only reads."""
     say()
-    say("The demo has ended, and its servers with it. To see these customers in the console, run:")
-    say(f"  DUEBOOK_HOME={shlex.quote(str(home))} {duebook_program()} dev", style="bold")
-    say("Then sign in with the API key that it names, at:")
+    say("The demo ends here. To look at its customers in the console, run:")
+    say(f"  DUEBOOK_HOME={shlex.quote(str(home))} {duebook_program()} serve", style="bold")
+    say(f"While that runs, sign in with the key {key} at:")
     say(f"  http://{LOOPBACK}:{PORT}/console", style="bold")

@@ -15,7 +15,7 @@ from adapters.settings import Settings
 from cli.connections import open_settings, run
 from cli.embedded import duebook_program, pause_while_up, subscriptions_page, with_web_ui
 from cli.output import print_facts, say
-from cli.production import warn_of_low_prices, warn_of_weak_link_secret
+from cli.production import PORT, warn_of_low_prices, warn_of_weak_link_secret
 from duebook.errors import BadInput
 from duebook.fields import MAX_SEATS
 from runtime.dev_home import API_KEY, LINK_SECRET, publishing_address, stored_secret
@@ -24,8 +24,6 @@ from runtime.temporal_server import TemporalServer, launched_server
 
 if TYPE_CHECKING:
     from billing.resources import Resources
-
-PORT = 8000
 
 
 def dev(

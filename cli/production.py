@@ -19,6 +19,8 @@ from duebook.money import Money
 from rules.catalog import CyclePrices
 from rules.policy import Policy
 
+PORT = 8000
+
 
 def worker(
     port: Annotated[
@@ -96,7 +98,7 @@ def warn_of_low_prices(policy: Policy) -> None:
 
 def serve(
     host: Annotated[str, typer.Option(help="Where to listen. 0.0.0.0 is every interface.")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = PORT,
 ) -> None:
     """Serve the HTTP API, the gateways' webhooks, the portal and the console."""
     from backoffice.keys import configured_keys, list_keys

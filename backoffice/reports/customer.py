@@ -30,18 +30,20 @@ class Customer:
     name: str | None
     email: str | None
     statuses: list[Status]
-    """Of its live subscriptions, each once."""
+    """Of its live subscriptions or, if it has none, of those that have ended. Each is given once."""
     deleted: bool
 
 
 def customers(tx: Transaction, accounts: Sequence[str]) -> dict[str, Customer]:
     admins = select(Contact.account, func.min(Contact.email)).where(col(Contact.account).in_(accounts), Contact.admin)
     emails = dict(tx.session.exec(admins.group_by(Contact.account)).all())
-    live = select(Subscription.account, Subscription.state).where(col(Subscription.ended_at).is_(None))
-    states = sorted(tx.session.exec(live.where(col(Subscription.account).in_(accounts)).distinct()))
+    theirs = select(Subscription.account, Subscription.state).where(col(Subscription.account).in_(accounts))
+    found = [(owner, Status(state)) for owner, state in sorted(tx.session.exec(theirs.distinct()))]
+    live = {owner for owner, status in found if not status.ended}
+    states = [(owner, status) for owner, status in found if not (status.ended and owner in live)]
     named = select(Account.id, Account.name, col(Account.deleted_at).is_not(None)).where(col(Account.id).in_(accounts))
     return {
-        id_: Customer(id_, name, emails.get(id_), [Status(state) for owner, state in states if owner == id_], deleted)
+        id_: Customer(id_, name, emails.get(id_), [status for owner, status in states if owner == id_], deleted)
         for id_, name, deleted in tx.session.exec(named.order_by(Account.id))
     }
 

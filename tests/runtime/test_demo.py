@@ -70,7 +70,7 @@ def test_on_a_terminal_it_waits_for_a_rescue_and_otherwise_it_exits(start, tmp_p
         "✓ The books and the gateway's own record agree: 39 payments, $1,531.20.",
         f"40 PDFs {tmp_path / 'piped' / 'invoices'}",
     } <= set(lines)
-    assert lines[-3].endswith("duebook dev") and lines[-1] == "http://127.0.0.1:8000/console"
+    assert lines[-3].endswith("duebook serve") and lines[-1] == "http://127.0.0.1:8000/console"
     assert "\x1b" not in piped.stdout
     assert "Acme Tools" in PdfReader(tmp_path / "piped" / "invoices" / "INV-000001.pdf").pages[0].extract_text()
 

@@ -91,6 +91,7 @@ def _card(staff: StaffRequest, tx: Transaction, name: str) -> dict[str, Any]:
         held = {product: item for product, item in subscription.schedule.current.items.items() if item.quantity}
         return card | {
             "state": of_subscriptions(tx, [subscription])[0],
+            "ended_at": subscription.ended_at,
             "phase": subscription.schedule.current,
             "items": [(item, seats_assigned(tx.session, subscription.serial, each)[0]) for each, item in held.items()],
             # Its first sentence says what the card's heading does.

@@ -55,6 +55,7 @@ EVERY_ACTION = [
     ("set_trial", {"until": "2027-03-01T09:30"}),
     ("open_account", {"account": "birch", "email": "ben@birch.test", "country": "DE"}),
     ("delete_account", {}),
+    ("erase_account", {}),
 ]
 TRIED_BELOW = {"buy_credits", "resolve_payment"}
 

@@ -33,6 +33,10 @@ async def test_finding_a_suspended_customer_extending_their_grace_and_refunding(
     await expect(main).to_contain_text("Extend the grace: done.")
     await expect(main).to_contain_text("it will be suspended on 22 Feb 2027")
 
+    await page.go_back()
+    await expect(page.get_by_label("Days")).to_be_empty()
+    await page.go_forward()
+
     await page.get_by_role("link", name="INV-000001", exact=True).click()
     await page.get_by_role("link", name="Refund", exact=True).click()
     await page.get_by_label("Amount").fill("12")

@@ -2,8 +2,11 @@
 
 import re
 
+from fastapi.routing import iter_route_contexts
+from starlette.routing import Mount
+
 from duebook.commands import COMMANDS
-from web.console import create_console
+from web.app import create_app
 from web.services import Services
 
 ANYONE, STAFF, SUPPORT = "signed-out read support admin", "read support admin", "support admin"
@@ -16,6 +19,7 @@ TABLE = {
         GET /charges, GET /attention, GET /dunning, GET /reports, GET /reports/*, GET /reports/*/export,
         GET /close, GET /close/*""",
     SUPPORT: "GET /customers/*/link",
+    "admin": "POST /codec/decode, POST /codec/encode",
 }
 BY_COMMAND = {("GET", "/actions/*"), ("POST", "/actions/*")}
 SUPPORTS_COMMANDS = """
@@ -24,11 +28,20 @@ SUPPORTS_COMMANDS = """
     buy_credits pay_invoice delete_account resend"""
 
 
+def routes_in(app):
+    """Those of the mounted console, and any that the outer application has under its path."""
+    (mounted,) = (route.app.app for route in app.routes if isinstance(route, Mount) and route.path == "/console")
+    outer = [route for route in app.routes if route.path.startswith("/console/")]
+    return {
+        (method, re.sub(r"{.*?}", "*", route.path.removeprefix("/console")))
+        for route in (*outer, *iter_route_contexts(mounted.routes))
+        for method in route.methods
+    }
+
+
 async def test_every_route_with_every_role_and_signed_out(desk):
     allowed = {tuple(route.split()): roles for roles, routes in TABLE.items() for route in routes.split(",")}
-    routes = create_console(Services(desk.resources)).openapi()["paths"]
-    served = {(method.upper(), re.sub(r"{.*?}", "*", path)) for path, methods in routes.items() for method in methods}
-    assert served == allowed.keys() | BY_COMMAND
+    assert routes_in(create_app(Services(desk.resources))) == allowed.keys() | BY_COMMAND
     for do in COMMANDS:
         roles = SUPPORT if do in SUPPORTS_COMMANDS.split() else "admin"
         allowed |= {(method, f"/actions/{do}"): roles for method, _ in BY_COMMAND}
@@ -45,5 +58,5 @@ async def test_every_route_with_every_role_and_signed_out(desk):
             answer = await http.request(method, url, data={"proof": proof}, follow_redirects=False)
             sent_away = "sign-in" in answer.headers.get("location", "") and (who == "signed-out" or path != "/sign-out")
             denied = answer.status_code == 403 and f"role {who} may not" in answer.text
-            assert (sent_away or denied) == (who not in roles.split()), (who, method, path)
+            assert (sent_away or denied or answer.status_code == 401) == (who not in roles.split()), (who, method, path)
             assert answer.status_code < 500, (who, method, path)

@@ -1,5 +1,8 @@
-// Every page works without this. It adds the buttons that copy a link.
+// Every page works without this. It adds the buttons that copy a link, and a better way back from an action.
 "use strict";
+
+// A preview answers a POST. This makes Back lead to an empty form, and not to the browser's offer to send it again.
+if (document.querySelector('[name="form.command"]')) history.replaceState(null, "", location.href);
 
 for (const button of document.querySelectorAll("button[data-copies]")) {
   const field = document.getElementById(button.dataset.copies);
