@@ -55,9 +55,8 @@ EVERY_ACTION = [
     ("set_trial", {"until": "2027-03-01T09:30"}),
     ("open_account", {"account": "birch", "email": "ben@birch.test", "country": "DE"}),
     ("delete_account", {}),
-    ("erase_account", {}),
 ]
-TRIED_BELOW = {"buy_credits", "resolve_payment"}
+TRIED_BELOW = {"buy_credits", "resolve_payment", "erase_account"}
 
 
 @pytest.fixture
@@ -90,6 +89,7 @@ async def test_every_command_can_be_carried_out_from_its_form(open_site):
     done = [(each["command"], each["actor"], each["reason"]) for each in desk.story.events("command.accepted")[1:]]
     assert done == [(do, "maria", "Agreed") for do, _ in EVERY_ACTION]
     assert desk.story.events("contact.set")[1]["notices"] == ["payment", "card_expiry"]
+    assert ": done." in (await staff.act("erase_account?account=acme")).text
     for page in ("", "/timeline", "/invoices", "/usage", "/seats", "/mails", "/actions"):
         assert (await staff.open(f"customers/acme{page}")).status == 200
     for number in range(1, 7):
