@@ -12,6 +12,7 @@ from typing import Any
 
 from adapters.logs import configure_logging
 from adapters.settings import Settings
+from benchmarks.console import console
 from benchmarks.counter import counter
 from benchmarks.history import history
 from benchmarks.large_account import SMALL, accounts
@@ -27,6 +28,7 @@ PARTS: dict[Callable[..., Awaitable[list[bool]]], Callable[[argparse.Namespace],
     rates: lambda options: [options.size, options.rounds, options.only],
     counter: lambda options: [options.renewals],
     scale: lambda options: [options.size, options.books],
+    console: lambda options: [options.books],
     history: lambda options: [options.years],
     events: lambda options: [options.batches, options.stored],
     month: lambda options: [options.in_month],
@@ -50,7 +52,9 @@ def read_options() -> argparse.Namespace:
     parser.add_argument("--rounds", type=int, default=3, help="batches that each rival of `rates` gets")
     parser.add_argument("--only", nargs="*", choices=RIVALS, default=RIVALS, help="the rivals of `rates`")
     parser.add_argument("--renewals", type=int, default=10, help="renewals that `counter` watches")
-    parser.add_argument("--books", type=int, default=100_000, help="subscriptions in the large books of `scale`")
+    parser.add_argument(
+        "--books", type=int, default=100_000, help="subscriptions in the large books of `scale` and `console`"
+    )
     parser.add_argument("--years", type=int, default=50, help="how long `history` lives")
     parser.add_argument("--crowd", type=int, default=5000, help="how many of a thing the large account has")
     parser.add_argument("--batches", type=int, default=100, help="batches that `events` sends to each server")
@@ -63,8 +67,8 @@ def read_options() -> argparse.Namespace:
     options = parser.parse_args()
     if min(options.rounds, options.batches, options.stored, options.in_month, options.event_rate) < 1:
         parser.error("--rounds, --batches, --stored, --in-month and --event-rate are at least 1")
-    if min(options.size, options.renewals) < 2 or options.books < 1000:
-        parser.error("--size and --renewals are at least 2, and --books is at least 1,000")
+    if min(options.size, options.renewals) < 2 or options.books <= 1000:
+        parser.error("--size and --renewals are at least 2, and --books is over 1,000")
     if options.crowd < SMALL:
         parser.error(f"--crowd is at least {SMALL}")
     return options
