@@ -10,9 +10,9 @@ from adapters.settings import Settings
 from billing.resources import Resources
 from billing.transaction import real_now
 from models.feed import last_position
-from models.search import Findable, add_terms
 from models.tables import metadata
 from rules.calendar import billing_date
+from rules.search import terms_of
 from runtime.clocks import steer_method
 from tests.in_process import InProcess
 
@@ -88,7 +88,7 @@ def fill(resources: Resources, size: int) -> None:
                 _ONE_EACH | {"events": {"position": f"{last_position(session) + 2 * CROWD} + n"}}
             ).items():
                 _copy(books, table, customers, _OWN | changes, rows=1)
-            add_terms(books, (each for n in customers for each in _texts(n)))
+            _add_terms(books, customers)
     with resources.db.write() as session:
         books, crowd = session.connection(), {"numbers": range(CROWD), "rows": 1, "model": "'giant'"}
         invoice = {"serial": "'g' || n", "debt": "'g' || n", "number": "'G-' || n", "sequence": "100000000 + n"}
@@ -98,13 +98,19 @@ def fill(resources: Resources, size: int) -> None:
         books.execute(text("ANALYZE"))  # As autovacuum soon would.
 
 
-def _texts(n: int) -> list[Findable]:
-    return [
-        Findable(f"cus-{n}", "account", f"cus-{n}"),
-        Findable(f"cus-{n}", "name", name_of(n)),
-        Findable(f"cus-{n}", "email", f"ada@firm{n}.test"),
-        Findable(f"cus-{n}", "subscription", f"sub-{n}-main"),
-    ]
+def _add_terms(books: Connection, customers: range) -> None:
+    rows = []
+    for n in customers:
+        texts = {
+            "account": f"cus-{n}",
+            "name": name_of(n),
+            "email": f"ada@firm{n}.test",
+            "subscription": f"sub-{n}-main",
+        }
+        rows += [(*term, f"cus-{n}", source, each) for source, each in texts.items() for term in terms_of(each)]
+    columns = dict(zip("abcde", map(list, zip(*rows, strict=True)), strict=True))
+    insert = "INSERT INTO search_terms (term, partial, account, source, text) SELECT * FROM unnest(:a, :b, :c, :d, :e)"
+    books.execute(text(insert), columns)
 
 
 def _copy(

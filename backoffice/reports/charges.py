@@ -15,10 +15,12 @@ from backoffice.reports.overview import earliest_invoice
 from billing.resources import Resources
 from billing.subscriptions.status import forecast_facts, lifecycle_facts
 from billing.transaction import Transaction
+from duebook.addresses import subscription_workflow
 from duebook.money import Money
 from duebook.state import Status
 from models.accounts import Account
-from models.invoices import Invoice
+from models.invoices import IS_DUNNED, Invoice
+from models.prefetch import Prefetch
 from models.subscriptions import Subscription
 from models.timing import Hold, Wakeup, everyone
 from rules.autopay import runs_at
@@ -30,6 +32,7 @@ from rules.steps import StepKind
 ChargeKind = Literal["due", "overdue", "held", "on_terms", "past_due"]
 """A first try; the next try of a failed payment; or either, while a hold stops it. The last two are not charged: an
 invoice on terms at its due date, and one that is past it."""
+_SHORTEST_MONTH = timedelta(days=28)
 _INVOICING = (StepKind.RENEW, StepKind.BILL_USAGE, StepKind.END_TRIAL, StepKind.PAUSE, StepKind.CANCEL)
 
 
@@ -103,9 +106,13 @@ def charges_ahead(resources: Resources, within: timedelta, only: OnClock | None 
         return [each._replace(at=max(each.at, tx.now), kind="held" if held else each.kind) for each in soon]
 
     def read(tx: Transaction, row: Any) -> _Debtor:
-        return row[0], row[1], charges(tx, *row)
+        debtor, payer = row[:2]
+        if isinstance(debtor, Subscription) and not row.owes:  # This saves the queries for its unpaid invoices.
+            tx.prefetch = Prefetch(subscription_workflow(debtor.id), debtor, [], held=bool(holds), event=None)
+        return debtor, payer, charges(tx, debtor, payer)
 
-    live = select(Subscription, Account).join(Account, col(Account.id) == Subscription.account)
+    owes = select(Invoice.serial).where(IS_DUNNED, Invoice.subscription_serial == Subscription.serial).exists()
+    live = select(Subscription, Account, owes.label("owes")).join(Account, col(Account.id) == Subscription.account)
     live = live.where(col(Subscription.ended_at).is_(None))
     invoices = select(Invoice, Account).join(Account, col(Account.id) == Invoice.payer)
     awaited = col(Invoice.pay_at).is_not(None) | col(Invoice.collection).in_(("terms", "past_due"))
@@ -157,6 +164,8 @@ def _of_subscription(tx: Transaction, subscription: Subscription, end: datetime)
                 )
             else:
                 yield _Charge(step.at, step.amount, "due", unissued=True)
+        if step.kind is StepKind.RENEW and not facts.dunning and end - step.at < _SHORTEST_MONTH:
+            return
 
 
 def _of_service(tx: Transaction, invoice: Invoice) -> Iterator[_Charge]:
