@@ -53,7 +53,7 @@ class HttpClient:
     def answer(self, ask: Callable[[], Reply], reference: str | None = None) -> Reply:
         """Make one call under the deadline, and return any failure as a `Reply`."""
         try:
-            with self._deadline():
+            with self.deadline():
                 return ask()
         except Failure as failure:
             return Reply(failure.outcome, reference, failure.code)
@@ -62,14 +62,14 @@ class HttpClient:
     def call(self) -> Iterator[None]:
         """Make one call under the deadline, and raise any failure as `Unavailable`."""
         try:
-            with self._deadline():
+            with self.deadline():
                 yield
         except Failure as failure:
             problem = "refused a request" if failure.outcome is Outcome.FAULT else "gave no usable answer"
             raise Unavailable(f"{self._provider} {problem} ({failure.code}).") from None
 
     def send(self, method: str, url: str, bucket: str = "", **request: Any) -> httpx.Response:
-        """Send within `answer` or `call`. The rate limit applies to each bucket separately."""
+        """Send within `answer`, `call` or `deadline`. The rate limit applies to each bucket separately."""
         self._throttle(bucket)
         left = self.time_left()
         connecting = min(3, left / 4)
@@ -91,7 +91,8 @@ class HttpClient:
         self._client.close()
 
     @contextmanager
-    def _deadline(self) -> Iterator[None]:
+    def deadline(self) -> Iterator[None]:
+        """Make one call under the deadline, and raise any failure as it is."""
         self._thread.deadline = time.monotonic() + self._timeout
         try:
             yield

@@ -13,7 +13,7 @@ from rules.documents import Line
 from rules.dunning import Dunning
 from rules.phases import HeldPlan, Item, Phase
 from rules.policy import Policy
-from rules.pricing import listed_plan, price_list, seat_prices
+from rules.pricing import listed_plan, meter_price, price_list, seat_prices
 
 _NO_PRICES = GivenPrices(by_column={})
 
@@ -24,7 +24,17 @@ def schedule_of(row: ImportedSubscription, policy: Policy) -> BillingSchedule:
     if row.plan:
         plan = as_given(listed_plan(row.plan, row.currency, policy), row.base_fee or _NO_PRICES, row, policy)
     items = {product: _item(row, product, plan, policy) for product in row.seats}
-    return BillingSchedule.before_start(row.currency, row.anchor, Phase(cycle=row.cycle, plan=plan, items=items))
+    first = _with_meters(Phase(cycle=row.cycle, plan=plan, items=items), row, policy)
+    return BillingSchedule.before_start(row.currency, row.anchor, first)
+
+
+def _with_meters(phase: Phase, row: ImportedSubscription, policy: Policy) -> Phase:
+    if row.usage is None:
+        return phase
+    given = {meter: meter_price(meter, each.price, row.currency, policy) for meter, each in row.usage.items()}
+    listed = {meter: price for meter, price in phase.usage.items() if meter in given}
+    own = {meter: price for meter, price in given.items() if price != listed.get(meter)}
+    return phase.but(plan=phase.plan and phase.plan.but(usage=listed), own_usage=own)
 
 
 def _item(row: ImportedSubscription, product: str, plan: HeldPlan | None, policy: Policy) -> Item:

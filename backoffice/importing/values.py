@@ -19,6 +19,7 @@ from duebook.fields import (
     SeatCount,
     SignedAmount,
     Text,
+    UsageQuantity,
 )
 from duebook.prices import ListedPrice
 
@@ -45,6 +46,14 @@ class GivenPrices(Fields):
     by_column: dict[str, ListedPrice]
     own: tuple[Cycle, ...] | None = None
     """The cycles that `reprice` leaves alone, where the row lists them."""
+
+
+class ImportedUsage(Fields):
+    """A meter that a subscription pays for. No column of a file holds this."""
+
+    price: ListedPrice
+    so_far: UsageQuantity
+    """What the old system has counted in this month, and will not invoice."""
 
 
 class ImportedSubscription(Fields):
@@ -115,6 +124,8 @@ class ImportedSubscription(Fields):
     """Before tax, what added seats still cost. It joins the next invoice."""
     pending_charges: Amount | None = None
     """The same for what is not about a product, such as a set-up fee."""
+    usage: dict[Id, ImportedUsage] | None = None
+    """By meter. Where it is given, these are all the meters that cost anything."""
 
     def prices_of(self, product: str) -> GivenPrices:
         more = (self.more_prices or {}).get(product)

@@ -14,6 +14,7 @@ from sqlmodel import Session, col, select
 
 from backoffice.importing.rows import ImportFile, Progress
 from backoffice.importing.schedule import discount_of, dunning_of_row, pending_lines_of, schedule_of, with_scheduled
+from backoffice.importing.usage import take_up_usage
 from backoffice.importing.values import ImportedSubscription
 from billing.accounts.balance import move_balance
 from billing.accounts.holds import hold_account, refuse_while_behind
@@ -41,6 +42,7 @@ from duebook.state import Status
 from models.accounts import Account, methods_of
 from models.coupons import CouponUse, add_use
 from models.feed import Result
+from models.invoices import Invoice
 from models.payments import Origin
 from models.subscriptions import Subscription, add_pending_lines
 from models.timing import Clock, Wakeup
@@ -131,7 +133,7 @@ def _write_batch(tx: Transaction, rows: list[ImportedSubscription], written: Imp
     opening: dict[str, ImportedSubscription] = {}
     for row in rows:
         if tx.find_account(row.account) is None:
-            _open_account(tx, opening.setdefault(row.account, row))
+            write_account(tx, opening.setdefault(row.account, row))
     subscriptions = []
     for row in rows:
         # A new account's first row can find nothing in the books, so its inserts wait and go out with the others'.
@@ -146,6 +148,16 @@ def _write_batch(tx: Transaction, rows: list[ImportedSubscription], written: Imp
 
 
 def _write(tx: Transaction, row: ImportedSubscription, *, hold: bool) -> Subscription:
+    subscription = write_subscription(tx, row)
+    if row.overdue:
+        take_up_dunning(tx, subscription, row)
+    if hold:
+        hold_account(tx, tx.account(row.account), HOLD_REASON)
+    return subscription
+
+
+def write_subscription(tx: Transaction, row: ImportedSubscription) -> Subscription:
+    """All but its debt, into an account that exists."""
     account = named_account(tx, row.account)
     if row.method and not (account.primary_method and row.method.id in (m.id for m in methods_of(tx.session, account))):
         # Not `store`, which would make it the primary if another of the account's rows is overdue.
@@ -162,17 +174,15 @@ def _write(tx: Transaction, row: ImportedSubscription, *, hold: bool) -> Subscri
         account.has_had_trial = True
     change_schedule(tx, subscription, with_scheduled(subscription.schedule, row, tx.policy))
     if row.discount:
-        _give_discount(tx, subscription, discount_of(row.discount, row, tx.policy))
+        give_discount(tx, subscription, discount_of(row.discount, row, tx.policy))
     add_pending_lines(tx.session, subscription, pending_lines_of(row, tx.policy))
-    if row.overdue:
-        _take_up_dunning(tx, account, subscription, row)
-    if hold:
-        hold_account(tx, account, HOLD_REASON)
+    if row.usage:
+        take_up_usage(tx, subscription, row)
     record_import(tx, "subscription", row)
     return subscription
 
 
-def _give_discount(tx: Transaction, subscription: Subscription, discount: Discount) -> None:
+def give_discount(tx: Transaction, subscription: Subscription, discount: Discount) -> None:
     """Its coupon counts as used, once for the account, even if that passes `max_uses`."""
     if discount.coupon and not tx.find(CouponUse, (subscription.account, discount.coupon.lower())):
         add_use(tx.session, discount.coupon.lower(), subscription.account)
@@ -191,7 +201,7 @@ def _set_first_wakeups(tx: Transaction, rows: list[ImportedSubscription], *, hol
         tx.add(Wakeup(workflow=workflow, account=account, clock=tx.clock, next_at=tx.now, woken_by=tx.waker))
 
 
-def _open_account(tx: Transaction, row: ImportedSubscription) -> None:
+def write_account(tx: Transaction, row: ImportedSubscription) -> None:
     given = ("account", "email", "name", "currency", "address", "net_days", "po_number", "dunning", "tax_id")
     details = {name: getattr(row, name) for name in given}
     account = create_account(tx, OpenAccount(**details, clock=None if tx.resources.rehearsal else tx.clock))
@@ -207,7 +217,11 @@ def _open_account(tx: Transaction, row: ImportedSubscription) -> None:
     record_import(tx, "account", row)
 
 
-def _take_up_dunning(tx: Transaction, account: Account, subscription: Subscription, row: ImportedSubscription) -> None:
+def take_up_dunning(
+    tx: Transaction, subscription: Subscription, row: ImportedSubscription, debt: Debt | None = None
+) -> Invoice:
+    """With a `debt`, the old system has gone on billing since, so the invoice is for no particular period."""
+    account = tx.account(row.account)
     # The old system issued this debt, and the balance never pays an invoice that is already open.
     schedule, facts = subscription.schedule, replace(invoice_facts(tx, account), balance=Money(0, row.currency))
     if row.amount_due:
@@ -216,12 +230,13 @@ def _take_up_dunning(tx: Transaction, account: Account, subscription: Subscripti
         dated = line.but(period_start=schedule.period.start, period_end=schedule.period.end)
         # Billing goes on while an invoice on terms is open, so that may be for any earlier period.
         untaxed = facts.without_tax()
-        owed = total_invoice([line], untaxed) if row.due_at else total_invoice([dated], untaxed, schedule.period)
+        undated = row.due_at or debt
+        owed = total_invoice([line], untaxed) if undated else total_invoice([dated], untaxed, schedule.period)
     else:
         owed = period_invoice(schedule, (), facts)
     content = draft(tx, "renewal", account, owed, subscription)
     content = content.but(due_at=row.due_at, net_days=content.net_days if row.due_at else None)
-    debt = Debt.renewal(subscription.id, schedule.period.start)
+    debt = debt or Debt.renewal(subscription.id, schedule.period.start)
     invoice = issue(tx, content, debt=debt, subscription_serial=subscription.serial)
     invoice.dunned = True
     if row.due_at:
@@ -230,6 +245,7 @@ def _take_up_dunning(tx: Transaction, account: Account, subscription: Subscripti
         invoice.failed_at = row.overdue_since
         note_failure(tx, [invoice])
     set_deadlines(tx, subscription, dunning_of_row(row, tx.policy, tx.now, named=account.dunning))
+    return invoice
 
 
 def fingerprint(kind: Kind, row: ImportedSubscription) -> str:

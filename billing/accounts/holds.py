@@ -11,6 +11,7 @@ from duebook.events import EventType
 from models import timing
 from models.accounts import Account
 from models.columns import new_id
+from models.cutovers import Cutover
 from models.feed import Counter, count, event_id_at
 from models.payloads import FeedCursor
 from models.payments import Origin
@@ -54,6 +55,7 @@ def release(tx: Transaction, command: commands.Release) -> None:
         _release_everyone(tx)
         return
     account = named_account(tx, command.account, even_deleted=True)
+    refuse_before_cutover(tx, account, "a release would let both charge it")
     own = [each for each in tx.holds(account) if each.scope == account.id]
     for each in own:
         each.ended_at = tx.now
@@ -62,6 +64,12 @@ def release(tx: Transaction, command: commands.Release) -> None:
         tx.emit(EventType.BILLING_RELEASED, account.id)
     account.attention = None
     _wake_workflows(tx, account)
+
+
+def refuse_before_cutover(tx: Transaction, account: Account, danger: str) -> None:
+    if (cutover := tx.find(Cutover, account.id)) and cutover.finished_at is None:
+        way_on = f"`duebook import --from stripe --cut-over --customer {account.id}`"
+        raise Refused(Code.ON_HOLD, f"Stripe may still bill account {account.id}, so {danger}. Run {way_on} first.")
 
 
 def _wake_workflows(tx: Transaction, account: Account) -> None:

@@ -2,6 +2,7 @@
 
 from billing.accounts.balance import touch_trials
 from billing.accounts.contacts import ALL_GROUPS, put_contact
+from billing.accounts.holds import refuse_before_cutover
 from billing.accounts.methods import store
 from billing.fees.charging import issue_fee_invoices
 from billing.invoices.autopay import replan
@@ -123,6 +124,7 @@ def _check_manager(tx: Transaction, account: Account, manager: Account) -> None:
 def delete_account(tx: Transaction, command: DeleteAccount) -> None:
     """Its payment methods are removed in a later step, once the last fees and usage have been tried."""
     account = named_account(tx, command.account)
+    refuse_before_cutover(tx, account, "its card must not be detached")
     under_way = rounds_paid_by(tx.session, account.id)
     for subscription in live_subscriptions(tx.session, account.id):
         end_at_once(tx, subscription)

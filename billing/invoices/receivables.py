@@ -41,7 +41,8 @@ def carry_small_rest(tx: Transaction, invoice: Invoice) -> None:
     note_outcome(tx, invoice, "customer")
 
 
-def mark_void(tx: Transaction, invoice: Invoice, reason: str) -> None:
+def mark_void(tx: Transaction, invoice: Invoice, reason: str, *, quietly: bool = False) -> None:
+    """`quietly` is for an invoice that the customer was never sent."""
     close(tx, invoice)
     uncredited = invoice.creditable
     invoice.status, invoice.void_reason = "void", reason
@@ -50,7 +51,8 @@ def mark_void(tx: Transaction, invoice: Invoice, reason: str) -> None:
     move_balance(tx, tx.account(invoice.account), invoice.from_balance + invoice.paid, "void", invoice)
     if uncredited and tx.policy.numbering.void_with_credit_note:
         note = issue_credit_note(tx, invoice, uncredited, "void")
-        notify(tx, "credit_note", invoice.account, Facts(amount=uncredited), invoices=[invoice], credit_note=note)
+        if not quietly:
+            notify(tx, "credit_note", invoice.account, Facts(amount=uncredited), invoices=[invoice], credit_note=note)
 
 
 def close(tx: Transaction, invoice: Invoice) -> None:

@@ -145,6 +145,14 @@ def follow_schedule(tx: Transaction, subscription: Subscription, old: BillingSch
             _count(tx, subscription, start, None)
 
 
+def count_afresh(tx: Transaction, subscription: Subscription, since: datetime) -> None:
+    """For a subscription that has never been invoiced here. Its present prices apply from then on."""
+    subscription.metering = Metering.begin(subscription.schedule, since)
+    tx.session.flush()  # This takes the subscription's lock.
+    delete_tallies(tx.session, subscription.serial, instant_at(0))
+    _count(tx, subscription, since, None)
+
+
 def count_without(tx: Transaction, subscription: Subscription, voided: UsageEvent) -> None:
     assert subscription.metering
     at, same_meter = instant_at(voided.used_at), UsageEvent.meter == voided.meter

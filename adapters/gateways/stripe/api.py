@@ -11,6 +11,8 @@ from adapters.gateways.base import Outcome
 from adapters.gateways.http import Failure, HttpClient, Json
 from adapters.gateways.settings import StripeSettings
 
+_ID = re.compile(r"/(pi|pm|re|cs|card|src|cus|sub|si|in|ii|price|mtr)_[^/]*")
+
 
 class Declined(Failure):
     """A 402. Its `error` may hold card details, so it stays out of the message."""
@@ -30,7 +32,7 @@ class _Transport(stripe.HTTPClient):
     def request(
         self, method: str, url: str, headers: Mapping[str, str] | None, post_data: Any = None, **_: Any
     ) -> tuple[str, int, Mapping[str, str]]:
-        endpoint = method + re.sub(r"/(pi|pm|re|cs|card|src)_[^/]*", "/ID", urlsplit(url).path)
+        endpoint = method + _ID.sub("/ID", urlsplit(url).path)
         response = self._http.send(method, url, endpoint, headers=headers, content=post_data)
         return response.text, response.status_code, response.headers
 

@@ -1,6 +1,7 @@
 """Converts between Stripe's objects and Duebook's values."""
 
 from datetime import UTC, datetime
+from decimal import Decimal
 from fractions import Fraction
 from typing import Literal
 
@@ -54,6 +55,12 @@ def to_amount(transfer: Transfer) -> int:
 def to_money(item: Json) -> Money:
     currency = item["currency"].upper()
     return Money(item["amount"], currency).times(1 / _scale(currency))
+
+
+def to_major(amount: int | Decimal, currency: str) -> Decimal:
+    """Exact, even for a price that is finer than the currency."""
+    currency = currency.upper()
+    return Decimal(amount).scaleb(-_STRIPE_DECIMALS.get(currency, DECIMALS[currency]))
 
 
 def _scale(currency: str) -> Fraction:
