@@ -165,7 +165,7 @@ class Seller:
         invoice["amount_remaining"] = invoice["amount_due"] - invoice["amount_paid"]
         if moved := invoice["ending_balance"] - invoice["starting_balance"]:
             self.stripe.move_balance(customer, moved, "applied_to_invoice", invoice=invoice["id"])
-        intent = self.stripe.add("pi_", "payment_intent", status=payment, customer=None, invoice=invoice["id"])
+        intent = self.stripe.add("pi_", "payment_intent", status=payment, customer=None, latest_charge=None)
         paying = {"type": "payment_intent", "payment_intent": intent["id"]}
         self.stripe.add("inpay_", "invoice_payment", invoice=invoice["id"], status="open", payment=paying)
         return invoice
