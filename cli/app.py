@@ -38,7 +38,7 @@ SUBCOMMANDS = {
     },
     "Move data": {
         "send": ("cli.send:send", "Send commands from a JSON Lines file"),
-        "import": ("cli.importing:import_", "Take over subscriptions from CSV or XLSX"),
+        "import": ("cli.importing:import_", "Take over subscriptions from a file or Stripe"),
         "export": ("cli.exporting:export", "Write the books as CSV or XLSX"),
     },
     "Run in production": {

@@ -50,12 +50,32 @@ def import_(
     decimal: Annotated[Literal["point", "comma"] | None, typer.Option(help="The decimal mark.")] = None,
     sheet: Annotated[str | None, option("NAME", "Which sheet of a workbook.")] = None,
     allow_past: Annotated[bool, typer.Option("--allow-past", help="Bill at once what is already due.")] = False,
+    source: Annotated[Literal["stripe"] | None, typer.Option("--from", help="With no file: read this, held.")] = None,
+    cut_over: Annotated[
+        bool, typer.Option("--cut-over", help="With --from: stop Stripe's billing, and release.")
+    ] = False,
+    customer: Annotated[list[str] | None, option("ID", "With --from: only this customer.")] = None,
+    margin: Annotated[
+        int | None, option("HOURS", "With --cut-over: wait if a renewal is this near (24).", min=1, max=240)
+    ] = None,
     actor: Annotated[str | None, option("NAME", "Who acts, for the feed.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Take over live subscriptions. Nothing is imported unless every row is good, and it is safe to run again."""
     if actor is not None and not (0 < len(actor) <= 200 and actor.isprintable()):
         raise BadInput("--actor: expected a name of at most 200 characters.")
+    if source:
+        from cli.stripe_import import StripeImport
+
+        if any((file, check, release, clock, ignore, skip_ended, encoding, dates, decimal, sheet, allow_past)):
+            raise BadInput(
+                "--from takes no file, none of the flags for reading one, and no --check, --release or --clock."
+            )
+        steps = StripeImport(maps or (), customer or (), actor, as_json)
+        steps.run(dry_run=dry_run, rehearse=rehearse, hold=hold, cut_over=cut_over, margin=margin)
+        return
+    if cut_over or customer or margin:
+        raise BadInput("--cut-over, --customer and --margin need --from stripe.")
     if release and (file or hold or dry_run or check):
         raise BadInput("--release ends the holds of every import; it takes no file, --hold, --dry-run or --check.")
     if rehearse and (release or hold or dry_run or check or clock):
@@ -88,7 +108,7 @@ def _as_typed(context: typer.Context) -> str:
 
 
 @contextmanager
-def _stage_progress(total: int | None = None) -> Iterator[Progress]:
+def stage_progress(total: int | None = None) -> Iterator[Progress]:
     with ExitStack() as stack:
         current, passed, noted_at = "", 0, time.monotonic()
         advance: Callable[[int], None]
@@ -113,7 +133,7 @@ def _checked(
 ) -> Iterator[ImportFile]:
     """The file, if it has no fault. Without `resources`, it is not compared with the books."""
     with ExitStack() as stack:
-        with _stage_progress() as report:
+        with stage_progress() as report:
             if resources:
                 from backoffice.importing.conflicts import read_and_compare
 
@@ -138,7 +158,7 @@ def _rehearse(source: str, options: ImportOptions, call: _Call) -> None:
     log_quietly(settings)
     with (
         _checked(source, options, None, None, call) as file,
-        _stage_progress(file.count("subscriptions")) as report,
+        stage_progress(file.count("subscriptions")) as report,
         stopping_cleanly(),  # The throwaway books hold customers' details.
     ):
         found = rehearse_import(file.subscriptions(), file.policy, now=file.now, progress=report)
@@ -160,9 +180,9 @@ def _import(
     ):
         record_gateways(resources)
         try:
-            with _stage_progress(file.count("subscriptions")) as report:
+            with stage_progress(file.count("subscriptions")) as report:
                 written = write_import(resources, file, clock=clock, hold=hold, actor=actor, progress=report)
-            run(_wake(resources))
+            run(wake_imported(resources))
         except BaseException:
             note("The import is not finished. Run the same command again; nothing will be repeated.")
             raise
@@ -204,18 +224,18 @@ def _release(clock: str | None, actor: str | None, *, allow_past: bool, as_json:
                 f"Nothing was released, for {counted(due, 'subscription')} would be billed at once. "
                 "Make sure that the old system has not billed the same periods, and pass --allow-past.",
             )
-        with _stage_progress() as report:
+        with stage_progress() as report:
             released = release_imported(resources, clock=clock, actor=actor, progress=report)
-        run(_wake(resources))
+        run(wake_imported(resources))
     print_result(as_json, {"released": released}, f"Released {counted(released, 'account')}.", style="good")
 
 
-async def _wake(resources: "Resources") -> None:
+async def wake_imported(resources: "Resources") -> None:
     from activities.waking import PAGE, wake_changed
     from backoffice.importing.writing import IMPORT
     from models.recovery import count_wakeups
 
     temporal, woken = (await open_client()).temporal, 0
-    with _stage_progress(count_wakeups(resources.db, woken_by=IMPORT)) as report:
+    with stage_progress(count_wakeups(resources.db, woken_by=IMPORT)) as report:
         while await wake_changed(temporal, resources, IMPORT):
             report("starting workflows", woken := woken + PAGE)

@@ -18,7 +18,7 @@ from adapters.gateways.stripe.billing_objects import CustomerBilling
 from adapters.policy_file import load_policy
 from backoffice.importing.stripe.catalog import Proposal
 from backoffice.importing.stripe.conversion import Conversion, convert
-from backoffice.importing.stripe.cutover import CutoverRun, Outcome
+from backoffice.importing.stripe.cutover import MARGIN, CutoverRun, Outcome
 from backoffice.importing.stripe.findings import Finding, Kind
 from backoffice.importing.stripe.moving import customers_to_move, cut_over, import_held
 from backoffice.importing.stripe.prices import Renamed, is_id
@@ -66,7 +66,17 @@ class StripeImport:
     def renamed(self) -> Renamed:
         return {old: new for old, _, new in (each.rpartition("=") for each in self.maps)}
 
-    def propose(self) -> None:
+    def run(self, *, dry_run: bool, rehearse: bool, hold: bool, cut_over: bool, margin: int | None) -> None:
+        if dry_run + rehearse + hold + cut_over > 1:
+            raise BadInput("--dry-run, --rehearse, --hold and --cut-over are separate steps; give one of them.")
+        if margin and not cut_over:
+            raise BadInput("--margin is for --cut-over.")
+        if cut_over:
+            self._cut_over(timedelta(hours=margin) if margin else MARGIN)
+        else:
+            (self._propose if dry_run else self._rehearse if rehearse else self._hold)()
+
+    def _propose(self) -> None:
         """Only the file goes to standard output, so that it can be redirected."""
         config = open_settings().config
         own = read_toml(config) if config else {}
@@ -90,7 +100,7 @@ class StripeImport:
         else:
             note(f"{_in_words(totals)} can move{_left(conversions)}. Nothing was imported.")
 
-    def rehearse(self) -> None:
+    def _rehearse(self) -> None:
         log_quietly(settings := open_settings())
         policy = _for_stripe(load_policy(settings.config))
         with _stripe() as stripe:
@@ -113,7 +123,7 @@ class StripeImport:
         if differing:
             raise typer.Exit(1)
 
-    def hold(self) -> None:
+    def _hold(self) -> None:
         with _stripe() as stripe, _books(create=True) as resources:
             converted = self._convert(self._read(stripe), resources.policy)
             conversions = []
@@ -124,11 +134,13 @@ class StripeImport:
                 run(wake_imported(resources))
         self._print_findings(_findings(conversions))
         totals = _totals(conversions)
-        print_result(self.as_json, totals, f"{_in_words(totals)} are copied and held{_left(conversions)}.", style="good")
+        print_result(
+            self.as_json, totals, f"{_in_words(totals)} are copied and held{_left(conversions)}.", style="good"
+        )
         if not self.as_json:
             say("Stripe goes on billing them until you run this with --cut-over.", style="warn")
 
-    def cut_over(self, margin: timedelta) -> None:
+    def _cut_over(self, margin: timedelta) -> None:
         outcomes: list[Outcome] = []
         with _stripe() as stripe, _books() as resources:
             customers = customers_to_move(resources, stripe, self.customers)
@@ -181,7 +193,9 @@ class StripeImport:
         states = Counter(each.state for each in outcomes)
         moved = sum(each.subscriptions for each in outcomes if each.state == "moved")
         done = f"Moved {counted(moved, 'subscription')} of {counted(states['moved'], 'customer')}."
-        print_result(self.as_json, {"kind": "totals", "subscriptions": moved, "customers": dict(states)}, done, style="good")
+        print_result(
+            self.as_json, {"kind": "totals", "subscriptions": moved, "customers": dict(states)}, done, style="good"
+        )
         for state, label in _STATES.items() if not self.as_json else ():
             if names := [each.customer for each in outcomes if each.state == state]:
                 listed = f" ({', '.join(names)})" if state == "halfway" else ""

@@ -215,6 +215,7 @@ def cell_readers(policy: Policy, dates: Dates, numbers: Numbers) -> Mapping[str,
     }
 
 
+@cache
 def _checker(field_type: Any) -> Callable[[Any], Any]:
     adapter = TypeAdapter(field_type)
 

@@ -39,7 +39,7 @@ from duebook.commands import OpenAccount, UpdateAccount
 from duebook.errors import Code, Refused, Unavailable
 from duebook.money import Money
 from duebook.state import Status
-from models.accounts import Account, methods_of
+from models.accounts import methods_of
 from models.coupons import CouponUse, add_use
 from models.feed import Result
 from models.invoices import Invoice

@@ -72,6 +72,7 @@ TABLES = (
         erased_at erasure""",
         blanked=_null("name address buyer_details tax_id tax_certificate po_number"),
     ),
+    Held("cutovers", own.by_account, "account version debts finished_at", blanked=_null("checkpoint")),
     Held("contacts", own.by_account, "account admin groups", deleted="folded email"),
     Held(
         "methods",

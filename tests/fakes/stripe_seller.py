@@ -14,7 +14,10 @@ def tax_rate(name, percentage, country, state=None, inclusive=False):
 
 
 def _parent(subscription):
-    return subscription and {"type": "subscription_details", "subscription_details": {"subscription": subscription["id"]}}
+    return subscription and {
+        "type": "subscription_details",
+        "subscription_details": {"subscription": subscription["id"]},
+    }
 
 
 def _amounts(given):
@@ -149,7 +152,9 @@ class Seller:
         start, end = item["current_period_start"], item["current_period_end"]
         for sign, units in ((-1, item["quantity"]), (1, quantity)):
             amount = invoicing.cost(self.objects[item["price"]], subscription["currency"], units)
-            self.charge_later(customer, sign * (amount * (end - self.stripe.now) // (end - start)), subscription, proration=True)
+            self.charge_later(
+                customer, sign * (amount * (end - self.stripe.now) // (end - start)), subscription, proration=True
+            )
         item["quantity"] = quantity
 
     def invoice(self, customer, total, subscription=None, *, at=None, payment="requires_payment_method", **more):
@@ -213,5 +218,7 @@ class Seller:
             return
         subscription["status"] = "active" if subscription["status"] == "trialing" else subscription["status"]
         for item in map(self.objects.get, subscription["items"]):
-            period = invoicing.period_around(subscription["billing_cycle_anchor"], self.objects[item["price"]]["recurring"], at)
+            period = invoicing.period_around(
+                subscription["billing_cycle_anchor"], self.objects[item["price"]]["recurring"], at
+            )
             item["current_period_start"], item["current_period_end"] = period

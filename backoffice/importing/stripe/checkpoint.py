@@ -27,7 +27,9 @@ class Checkpoint(Value):
     def after(self, fresh: CustomerBilling, untouched: CustomerBilling, removing: Sequence[str]) -> Self:
         """`untouched` is the same reading as `fresh`, with our changes undone."""
         return self.but(
-            subscriptions={each.id: self.subscriptions[each.id] if each.moved else each for each in fresh.subscriptions},
+            subscriptions={
+                each.id: self.subscriptions[each.id] if each.moved else each for each in fresh.subscriptions
+            },
             invoices={each.id: each for each in untouched.invoices},
             items={each.id: each for each in untouched.pending_items},
             removing=self.removing.union(removing),
@@ -37,7 +39,9 @@ class Checkpoint(Value):
         """The customer as Stripe would have it now, had the cut-over changed nothing there."""
         moved = {each.id for each in fresh.subscriptions if each.moved}
         deleted = (self.items[name] for name in sorted(fresh.deleted_items))
-        dropped = [each for each in deleted if each.id in self.removing or (each.proration and each.subscription in moved)]
+        dropped = [
+            each for each in deleted if each.id in self.removing or (each.proration and each.subscription in moved)
+        ]
         customer = fresh.customer
         if ledger:
             # Voiding an invoice gives back the balance that it had used, and we take over only what it left to pay.

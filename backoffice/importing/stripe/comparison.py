@@ -20,7 +20,9 @@ class Sums(NamedTuple):
 
     @classmethod
     def of_preview(cls, preview: Preview) -> "Sums":
-        discount, tax = (sum(each["amount"] for each in parts) for parts in (preview.total_discount_amounts, preview.total_taxes))
+        discount, tax = (
+            sum(each["amount"] for each in parts) for parts in (preview.total_discount_amounts, preview.total_taxes)
+        )
         amounts = (sum_of(each, preview.currency) for each in (preview.total, discount, tax, preview.amount_due))
         return cls(preview.period_end, *amounts)
 

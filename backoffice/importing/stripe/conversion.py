@@ -117,7 +117,9 @@ class _Converter:
         taken = {invoice.id for invoices in result.debts.values() for invoice in invoices}
         for invoice in self.billing.invoices:
             if invoice.status == "open" and invoice.id not in taken:
-                result.add("note", invoice.id, "This open invoice is no overdue renewal, so Stripe goes on collecting it.")
+                result.add(
+                    "note", invoice.id, "This open invoice is no overdue renewal, so Stripe goes on collecting it."
+                )
         if len(self.customer.tax_ids) > 1:
             result.add("note", self.customer.id, "The customer has several tax ids, and keeps only one.")
         if lead.tax_certificate:
@@ -268,7 +270,9 @@ class _Converter:
         if net < 0:
             gross, cent = -net * (1 if inclusive else 1 + share), Decimal(1).scaleb(-DECIMALS[row.currency])
             self.result.credits[row.subscription] = gross.quantize(cent, ROUND_HALF_UP)
-            self.result.add("note", row.subscription, "Its pending items are a credit, which goes to the balance with its tax.")
+            self.result.add(
+                "note", row.subscription, "Its pending items are a credit, which goes to the balance with its tax."
+            )
         elif net and row.discount and not all(each.discountable for each in items):
             self.result.add("note", row.subscription, "Its discount also reduces its prorations, as Stripe's does not.")
         if net != round(net, DECIMALS[row.currency]):
@@ -278,7 +282,10 @@ class _Converter:
     def _notes(self, row: ImportedSubscription, subscription: Subscription, discount: Discount | None) -> Iterator[str]:
         if subscription.automatic_tax.get("enabled"):
             yield "Stripe Tax works out its tax. Duebook uses the rates in billing.toml, so compare them by --rehearse."
-        if any(each.price.meter and prices.bills_for_nothing(each.price, subscription.currency) for each in subscription.items):
+        if any(
+            each.price.meter and prices.bills_for_nothing(each.price, subscription.currency)
+            for each in subscription.items
+        ):
             yield "In a month with no usage Stripe charges its first tier's flat sum, and Duebook charges nothing."
         if discount and (coupon := discount.source.coupon) and coupon.products:
             yield "Its coupon is for certain products. Here it also reduces any that it adds later."

@@ -7,7 +7,7 @@ the process may die anywhere, and two processes may meet on one customer.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -29,6 +29,8 @@ from duebook.commands import Release
 from duebook.errors import Refused
 from models.cutovers import Cutover
 
+MARGIN = timedelta(hours=24)
+"""A customer with a renewal this near is left for later."""
 MOST_PASSES = 8
 """Four are enough unless the customer changes meanwhile."""
 STALE_AFTER = timedelta(minutes=10)
@@ -68,7 +70,7 @@ class CutoverRun:
     resources: Resources
     stripe: StripeBilling
     renamed: Renamed
-    margin: timedelta
+    margin: timedelta = MARGIN
     actor: str | None = None
 
     def move(self, customer: str) -> Outcome:

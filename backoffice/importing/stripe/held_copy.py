@@ -33,7 +33,7 @@ from duebook.commands import RemoveContact, UpdateAccount
 from duebook.events import EventType
 from duebook.money import Money
 from duebook.state import Status
-from models.accounts import Account, methods_of
+from models.accounts import Account, methods_of, methods_with_token
 from models.balances import BalanceEntry
 from models.cutovers import Cutover
 from models.feed import EventRow, Result, newest_events
@@ -68,10 +68,16 @@ class CarriedDebt(Value):
 
 def copy_customer(tx: Transaction, conversion: Conversion) -> Cutover | None:
     """None for a customer that has no subscription at Stripe and no copy. This may add notes to the conversion."""
-    account, cutover, rows = tx.find_account(conversion.customer), tx.find(Cutover, conversion.customer), conversion.rows
+    account, cutover, rows = (
+        tx.find_account(conversion.customer),
+        tx.find(Cutover, conversion.customer),
+        conversion.rows,
+    )
     if account is None:
         if not rows:
             return None
+        if any(row.method and methods_with_token(tx.session, "stripe", row.method.token) for row in rows):
+            raise Inexpressible("Another account here has this customer's card, so it may have been imported already.")
         write_account(tx, rows[0])
         account, cutover = tx.account(conversion.customer), tx.add(Cutover(account=conversion.customer, debts={}))
     elif cutover is None:
@@ -125,13 +131,19 @@ class _Copy:
             elif subscription.account != self.account.id:
                 raise Inexpressible("The books have one of its subscriptions under another account.")
             elif subscription.status.ended:
-                raise Inexpressible("A subscription was cancelled here, and Stripe still bills it. Cancel it there too.")
+                raise Inexpressible(
+                    "A subscription was cancelled here, and Stripe still bills it. Cancel it there too."
+                )
             else:
                 if _is_news(tx, "subscription", row):
                     self._update_subscription(tx.keep(subscription), row)
                 self._follow_debt(subscription, row)
                 if set(self._commands(subscription)) - set(_HARMLESS):
-                    self.conversion.add("note", row.subscription, "It was changed here while held. Stripe's terms may have replaced that.")
+                    self.conversion.add(
+                        "note",
+                        row.subscription,
+                        "It was changed here while held. Stripe's terms may have replaced that.",
+                    )
         self._follow_balance()
         self._follow_methods()
 
@@ -145,7 +157,9 @@ class _Copy:
         self._drop_debt(subscription.id)
         void_imported_usage(self.tx, subscription)
         end_at_once(self.tx, subscription)
-        self.conversion.add("note", subscription.id, "It has ended at Stripe since the import, so its copy is cancelled.")
+        self.conversion.add(
+            "note", subscription.id, "It has ended at Stripe since the import, so its copy is cancelled."
+        )
 
     def _update_subscription(self, subscription: Subscription, row: ImportedSubscription) -> None:
         tx, old, schedule = self.tx, subscription.schedule, schedule_of(row, self.tx.policy)
@@ -189,7 +203,9 @@ class _Copy:
             # Stripe's invoices may change while the copy is held, so one period can have several of ours.
             named = select(func.count()).where(Invoice.subscription_serial == subscription.serial)
             debt = Debt(DebtKind.RENEWAL, subscription.id, f"stripe/{tx.session.exec(named).one() + 1}")
-            carried = CarriedDebt(serial=take_up_dunning(tx, subscription, row, debt).serial, stands_for=theirs, terms=terms)
+            carried = CarriedDebt(
+                serial=take_up_dunning(tx, subscription, row, debt).serial, stands_for=theirs, terms=terms
+            )
             self.cutover.debts = self.cutover.debts | {row.subscription: carried.model_dump(mode="json")}
 
     def _debt_of(self, subscription: str) -> CarriedDebt | None:

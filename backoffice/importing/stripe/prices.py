@@ -50,7 +50,9 @@ def cycle_of_price(price: Price) -> Cycle:
         raise Inexpressible("It is a one-time price. Sell it with `add_charge`, or as a service.")
     months = _MONTHS.get(recurring.interval, 0) * recurring.interval_count
     if months not in {each.months for each in CYCLES.values()}:
-        every = f"{recurring.interval_count} {recurring.interval}s" if recurring.interval_count > 1 else recurring.interval
+        every = (
+            f"{recurring.interval_count} {recurring.interval}s" if recurring.interval_count > 1 else recurring.interval
+        )
         raise Inexpressible(f"It is billed every {every}, and Duebook bills every 1, 3, 6 or 12 months.")
     if recurring.usage_type == "metered" and recurring.meter is None:
         raise Inexpressible("It is metered by usage records, which Stripe's API no longer shows. Move it to a meter.")

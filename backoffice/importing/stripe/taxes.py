@@ -38,7 +38,9 @@ def check_same_tax(
         shares = {Decimal(0)}
     if (theirs := shares.pop()) != share:
         remedy = "Set `tax.reverse_charge`, and check its tax id" if exempt else "Correct `tax.rates` or its address"
-        raise Inexpressible(f"Stripe taxes it at {as_percent(theirs)}, and billing.toml at {as_percent(share)}. {remedy}.")
+        raise Inexpressible(
+            f"Stripe taxes it at {as_percent(theirs)}, and billing.toml at {as_percent(share)}. {remedy}."
+        )
     if share and included != {inclusive}:
         where = "in billing.toml and not at Stripe" if inclusive else "at Stripe and not in billing.toml"
         raise Inexpressible(f"Its prices include tax {where}. See `tax.inclusive`.")

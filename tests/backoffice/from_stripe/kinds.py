@@ -33,11 +33,16 @@ class Shop(Seller):
         self.old_seat = self.price("Seat", usd=900, active=False)
         self.yearly, self.quarterly = self.price("Seat", "1 year", usd=12_000), self.price("Seat", "3 month", usd=3300)
         self.pro = self.price("Pro", usd=4900, eur=4500)
-        tiers = {"usd": [(2, 1000, 500), (10, "812.5", None), (None, 600, 200)], "eur": [(5, 900, None), (None, 500, None)]}
+        tiers = {
+            "usd": [(2, 1000, 500), (10, "812.5", None), (None, 600, 200)],
+            "eur": [(5, 900, None), (None, 500, None)],
+        }
         self.graduated = self.price("Editor", mode="graduated", **tiers)
         self.volume = self.price("Viewer", mode="volume", usd=[(2, 500, None), (20, 400, 1000), (None, None, 9900)])
         self.packs = self.price("Storage", per=5, usd=4000)
-        self.per_call = self.price("API", meter=self.calls, mode="graduated", usd=[(1000, 0, None), (None, "0.2", None)])
+        self.per_call = self.price(
+            "API", meter=self.calls, mode="graduated", usd=[(1000, 0, None), (None, "0.2", None)]
+        )
         self.per_project = self.price("Projects", meter=self.projects, usd=250)
         self.launch, self.partner = self.coupon("LAUNCH", 20.0, months=3), self.coupon("PARTNER", 12.5)
         self.sorry = self.coupon("SORRY", once=True, usd=1000, eur=900)
@@ -84,7 +89,9 @@ class Shop(Seller):
 
     @kind()
     def euro_tiers(self):
-        self.usual(self.seats(self.graduated), customer=self.buyer(address=BERLIN), currency="eur", default_tax_rates=[VAT])
+        self.usual(
+            self.seats(self.graduated), customer=self.buyer(address=BERLIN), currency="eur", default_tax_rates=[VAT]
+        )
 
     @kind()
     def yen(self):

@@ -1,7 +1,6 @@
 """A move from the fake Stripe into real books, and the judge of who has charged what."""
 
 from collections import Counter, defaultdict
-from datetime import timedelta
 
 import tomli_w
 from sqlmodel import col, select
@@ -45,7 +44,7 @@ class Move(RecoveryHarness):
     def __init__(self, resources, time, api):
         super().__init__(resources, time)
         self.api = api
-        self.cutover = CutoverRun(resources, api, {}, timedelta(hours=24))
+        self.cutover = CutoverRun(resources, api, {})
 
     def hold(self):
         """The findings."""
@@ -78,10 +77,14 @@ class Move(RecoveryHarness):
         self.time.at = end
 
     def _pay_by_transfer(self, *only):
-        for invoice in self.rows(select(Invoice).where(Invoice.status == "open", Invoice.collection != "automatic", *only)):
+        for invoice in self.rows(
+            select(Invoice).where(Invoice.status == "open", Invoice.collection != "automatic", *only)
+        ):
             if invoice.account not in self.held:
                 with importing(self.resources, None) as tx:
-                    record_payment(tx, RecordPayment(account=invoice.account, invoice=invoice.number, reason="Transfer"))
+                    record_payment(
+                        tx, RecordPayment(account=invoice.account, invoice=invoice.number, reason="Transfer")
+                    )
 
     def periods_billed(self, stripe):
         """By either system, as pairs of a subscription and a period's start."""

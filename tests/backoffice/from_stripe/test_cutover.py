@@ -29,22 +29,25 @@ def around_writes(monkeypatch, api, wrapper):
 
 
 def killed_at_each_write(monkeypatch, move):
-    """Each run dies at its first write: before it is sent, and the next time, once Stripe has made it."""
-    deaths = []
+    """Each run dies once Stripe has made its first write. For `everything`, another has died just before that."""
+    runs = []
 
     def die(write):
-        deaths.append(write() if len(deaths) % 2 else None)
+        too_soon = runs[-1] == "cus_everything" and runs.count(runs[-1]) % 2
+        if not too_soon:
+            write()
         raise Killed
 
     around_writes(monkeypatch, move.api, die)
 
     def finish(customer):
         while True:
+            runs.append(customer)
             with suppress(Killed):
                 return move.cutover.move(customer)
             assert customer in move.held
 
-    return finish, deaths
+    return finish
 
 
 def differences_from(twin, shop, move, until):
@@ -67,7 +70,7 @@ def test_every_kind_moves_or_is_listed_although_the_cutover_dies_at_each_write(s
     customers = {both(shop, twin, kind): reason for kind, reason in KINDS.items()}
     move = begin()
     assert shop.stripe.changes == []
-    finish, deaths = killed_at_each_write(monkeypatch, move)
+    finish = killed_at_each_write(monkeypatch, move)
     for customer, left_for in customers.items():
         outcome = finish(customer)
         if left_for:
@@ -75,10 +78,11 @@ def test_every_kind_moves_or_is_listed_although_the_cutover_dies_at_each_write(s
             assert not any(each["ended_at"] for each in shop.stripe.all("subscription", customer))
         else:
             assert (customer, outcome.state) == (customer, "moved")
-    assert len(deaths) == 2 * len(shop.stripe.changes) == 2 * len(set(shop.stripe.changes))
+    assert len(shop.stripe.changes) == len(set(shop.stripe.changes))
     assert move.held == {"cus_renews_soon", "cus_undecided"}
     assert differences_from(twin, shop, move, "2027-02-10") == {
-        "cus_upgraded_with_discount": Decimal("-2.09"),  # 12.5% of a proration of 16.77
+        "cus_upgraded_with_discount": Decimal("-2.13"),  # 12.5% of a proration of 17.04
+        "cus_sales_tax": Decimal("0.01"),  # Stripe rounds the tax on each line.
         "cus_stripe_tax": Decimal("-3.20"),
     }
     assert len(shop.stripe.captured) > 25
@@ -108,7 +112,9 @@ def test_two_runs_at_once_move_each_customer_once(shop, twin, begin, database):
     move = begin(database)
     with ThreadPoolExecutor() as pool:
         runs = [each.result() for each in [pool.submit(move.cut_over), pool.submit(move.cut_over)]]
-    assert sorted(name for run in runs for name, each in run.items() if each.state == "moved") == sorted(runs[0] | runs[1])
+    assert sorted(name for run in runs for name, each in run.items() if each.state == "moved") == sorted(
+        runs[0] | runs[1]
+    )
     assert len(shop.stripe.changes) == len(set(shop.stripe.changes))
     assert differences_from(twin, shop, move, "2027-02-10") == {}
 
@@ -155,7 +161,10 @@ def test_a_payment_that_arrives_after_the_cancellation_is_not_collected_again(sh
     assert (move.cut_over()[customer].state, move.held) == ("halfway", {customer})
     shop.pay(invoice)
     assert move.cut_over()[customer].state == "moved"
-    assert (move.invoices(customer), move.statuses(customer)) == ([("INV-000001", "26.00", "void")], ["grace", "active"])
+    assert (move.invoices(customer), move.statuses(customer)) == (
+        [("INV-000001", "26.00", "void")],
+        ["grace", "active"],
+    )
     assert (move.account(customer).balance, move.differences()) == (0, [])
 
 

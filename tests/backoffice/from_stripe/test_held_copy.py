@@ -10,11 +10,24 @@ from tests.story import instant
 
 
 def test_the_import_takes_terms_tax_ids_trials_and_discounts_and_repeats_nothing(shop, begin):
-    for kind in ("on_terms", "reverse_charge", "trial", "every_quarter", "unpaid", "late_on_terms", "metered", "old_card"):
+    for kind in (
+        "on_terms",
+        "reverse_charge",
+        "trial",
+        "every_quarter",
+        "unpaid",
+        "late_on_terms",
+        "metered",
+        "old_card",
+    ):
         shop.add(kind)
     move = begin()
     terms, trial = move.account("cus_on_terms"), move.subscription("sub_trial").schedule
-    assert (terms.net_days, terms.po_number, move.account("cus_reverse_charge").tax_id) == (30, "PO-4471", "FR40303265045")
+    assert (terms.net_days, terms.po_number, move.account("cus_reverse_charge").tax_id) == (
+        30,
+        "PO-4471",
+        "FR40303265045",
+    )
     # Three months from 6 January reach the invoices of 20 January, February and March, but only one of a quarter.
     assert (trial.trial, trial.period.end, trial.discount.periods) == (True, instant("2027-01-20"), 3)
     assert move.subscription("sub_every_quarter").schedule.discount.periods == 1
@@ -88,8 +101,13 @@ def test_customers_that_have_left_or_arrived_or_were_already_here_are_each_told_
     shop.stripe.end(shop.objects["sub_in_credit"])
     arrived, own = shop.add("yen"), shop.add("annual")
     move.do("open_account", own, email="ada@acme.test")
+    filed = shop.add("trial")
+    card = shop.objects[filed]["invoice_settings"]["default_payment_method"]
+    move.do(
+        "open_account", "from_a_file", email="bob@acme.test", method={"id": "visa", "gateway": "stripe", "token": card}
+    )
     states = {name: each.state for name, each in move.cut_over().items()}
-    assert states == {left: "ended", moved: "moved", arrived: "moved", own: "stays"}
+    assert states == {left: "ended", moved: "moved", arrived: "moved", own: "stays", filed: "stays"}
     assert (move.account(left).balance, shop.objects[left]["balance"], move.held) == (0, -500, set())
     shop.subscribe(shop.objects[moved], shop.pro)
     assert "has a new subscription" in move.cut_over()[moved].findings[0].reason

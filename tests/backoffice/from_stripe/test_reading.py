@@ -98,7 +98,12 @@ def test_whatever_cannot_be_expressed_keeps_its_whole_customer_at_stripe_with_a_
     case("no meter projects", shop.seat, shop.per_project)
     case("one plan, once", (shop.pro, 2))
     case("no seats", (shop.seat, 0))
-    case("only some of its items", shop.seat, shop.pro, discounts=[shop.discount(shop.coupon("A", 5, products=["prod_pro"]))])
+    case(
+        "only some of its items",
+        shop.seat,
+        shop.pro,
+        discounts=[shop.discount(shop.coupon("A", 5, products=["prod_pro"]))],
+    )
     case("billing thresholds", billing_thresholds={"amount_gte": 100})
     case("between renewals", pending_invoice_item_interval={"interval": "week"})
     case("Connect", application_fee_percent=5.0)
@@ -126,7 +131,9 @@ def test_whatever_cannot_be_expressed_keeps_its_whole_customer_at_stripe_with_a_
     stripe.objects[case("India")[0]["invoice_settings"]["default_payment_method"]]["card"]["country"] = "IN"
     found = converted(api, stripe)
     said = {name: [each.reason for each in found[name].findings if each.kind == "stays"] for name in reasons}
-    assert {name: said[name] for name, reason in reasons.items() if len(said[name]) != 1 or reason not in said[name][0]} == {}
+    assert {
+        name: said[name] for name, reason in reasons.items() if len(said[name]) != 1 or reason not in said[name][0]
+    } == {}
     assert not any(each.rows for each in found.values())
 
 
@@ -140,4 +147,7 @@ def test_what_moves_only_nearly_has_a_note(shop, stripe, api):
     notes = {name: json.dumps([each.reason for each in found[name].findings]) for name in found if found[name].rows}
     expected = {"flat": "no usage", "no_card": "no card", "odd_key": "metadata", "long_overdue": "suspended once"}
     assert [name for name, words in expected.items() if words not in notes[f"cus_{name}"]] == []
-    assert (found["cus_odd_key"].rows[0].account_metadata, found["cus_odd_key"].rows[0].plan) == ({"crm": "2"}, "prod_pro")
+    assert (found["cus_odd_key"].rows[0].account_metadata, found["cus_odd_key"].rows[0].plan) == (
+        {"crm": "2"},
+        "prod_pro",
+    )
