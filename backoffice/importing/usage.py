@@ -18,9 +18,10 @@ def take_up_usage(tx: Transaction, subscription: Subscription, row: ImportedSubs
     """In place of what an earlier reading gave. The month begins with the period, so its tiers count only once."""
     earlier, period = void_imported_usage(tx, subscription), subscription.schedule.period
     used = {meter: each.so_far for meter, each in (row.usage or {}).items() if each.so_far}
-    about = {"subscription": subscription.id, "used_at": min(tx.now, period.end - SECOND)}
+    at = min(tx.now, period.end - SECOND)
     for number, (meter, quantity) in enumerate(used.items(), earlier + 1):
-        record_usage(tx, RecordUsage(id=f"{ID_PREFIX}{number}", meter=meter, quantity=quantity, **about))
+        name = f"{ID_PREFIX}{number}"
+        record_usage(tx, RecordUsage(subscription=subscription.id, id=name, meter=meter, quantity=quantity, used_at=at))
 
 
 def void_imported_usage(tx: Transaction, subscription: Subscription) -> int:

@@ -7,7 +7,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from rules.value import Value
 
@@ -83,7 +83,7 @@ class Price(Amounts):
 
     @property
     def meter(self) -> Meter | None:
-        return self.recurring and self.recurring.meter
+        return self.recurring.meter if self.recurring else None
 
 
 class Coupon(Value):
@@ -189,7 +189,7 @@ class Customer(Value):
     email: str | None = None
     name: str | None = None
     address: dict[str, str | None] | None = None
-    metadata: dict[str, str] = {}
+    metadata: dict[str, str] = Field(default_factory=dict)
     currency: str | None = None
     balance: int = 0
     """Below zero it is credit."""
@@ -236,7 +236,7 @@ class Subscription(Value):
     default_tax_rates: Listed[TaxRate] = ()
     automatic_tax: Details
     invoice_settings: InvoiceSettings = InvoiceSettings()
-    metadata: dict[str, str] = {}
+    metadata: dict[str, str] = Field(default_factory=dict)
     trial_start: datetime | None = None
     trial_end: datetime | None = None
     trial_settings: Details | None = None

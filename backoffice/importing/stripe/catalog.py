@@ -91,7 +91,7 @@ class Proposal:
                 self._note(coupon.id, "A customer who knows this coupon's id can use it. Delete it if none should.")
 
     def _add_coupon(self, of: str, name: str, coupon: Coupon, code: PromotionCode | None) -> bool:
-        ends = (coupon.redeem_by, code and code.expires_at)
+        ends = (coupon.redeem_by, code.expires_at if code else None)
         limited = (each for each in (coupon, code) if each)
         left = (max(each.max_redemptions - each.times_redeemed, 0) for each in limited if each.max_redemptions)
         table = {
@@ -121,7 +121,9 @@ class Proposal:
         for subscription in subscriptions:
             rates = rates_of(subscription.items[0], subscription)
             if place := max(((rate.country, rate.state or "") for rate in rates if rate.country), default=None):
-                found[place][tuple((_name(rate.display_name), f"{rate.percentage:f}%") for rate in rates)] += 1
+                found[place][
+                    tuple((_name(rate.display_name), f"{rate.percentage.normalize():f}%") for rate in rates)
+                ] += 1
                 inclusive |= {subscription.currency.upper() for rate in rates if rate.inclusive}
         for (country, state), uses in sorted(found.items()):
             taxes = [{"name": name, "rate": rate} for name, rate in uses.most_common(1)[0][0]]

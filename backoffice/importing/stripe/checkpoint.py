@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Self
 
+from pydantic import Field
+
 from adapters.gateways.stripe.billing_objects import (
     MOVED,
     BalanceTransaction,
@@ -17,10 +19,10 @@ from rules.value import Value
 class Checkpoint(Value):
     """It holds nothing of the customer itself, which the cut-over leaves as it is."""
 
-    subscriptions: dict[str, Subscription] = {}
+    subscriptions: dict[str, Subscription] = Field(default_factory=dict)
     """Each as it was last seen before its cancellation."""
-    invoices: dict[str, Invoice] = {}
-    items: dict[str, InvoiceItem] = {}
+    invoices: dict[str, Invoice] = Field(default_factory=dict)
+    items: dict[str, InvoiceItem] = Field(default_factory=dict)
     removing: frozenset[str] = frozenset()
     """The invoices and items that the cut-over has begun to void or delete. Any other was removed by someone else."""
 

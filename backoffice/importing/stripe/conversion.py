@@ -193,7 +193,7 @@ class _Converter:
         }
 
     def _metadata(self, owner: Customer | Subscription) -> str | None:
-        kept = {}
+        kept: dict[str, str] = {}
         for name, value in owner.metadata.items():
             try:
                 kept |= _METADATA.validate_python({name: value})

@@ -101,8 +101,8 @@ class _Pass:
             self.version, self.finished = (known.version, bool(known.finished_at)) if known else (0, False)
             self.checkpoint = Checkpoint.model_validate((known and known.checkpoint) or {})
         self.now = real_now()
-        asked = {"invoices": self.checkpoint.invoices, "items": self.checkpoint.items}
-        self.fresh = self.stripe.customer(customer, self.now, **asked)
+        invoices, items = self.checkpoint.invoices, self.checkpoint.items
+        self.fresh = self.stripe.customer(customer, self.now, invoices=invoices, items=items)
         self.moved = [each for each in self.fresh.subscriptions if each.moved]
         self.all_cancelled = len(self.moved) == len(self.fresh.subscriptions)
         self.changes, self.notes = _Changes(), list[Finding]()

@@ -128,7 +128,7 @@ def main(size):
         (shop, movable, others), (twin, *_) = fill(stripe, size), fill(other, size)
         clock.at, stripe.limit_every = None, 500
         print(
-            f"{len(stripe.all('subscription')):,} subscriptions of {len(movable | others):,} customers, in {len(KINDS)} kinds."
+            f"{len(stripe.all('subscription')):,} subscriptions, {len(movable | others):,} customers, {len(KINDS)} kinds"
         )
         for name in [name for name in os.environ if name.startswith(("DUEBOOK_", "TEMPORAL_"))]:
             del os.environ[name]

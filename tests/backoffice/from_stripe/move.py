@@ -1,7 +1,10 @@
 """A move from the fake Stripe into real books, and the judge of who has charged what."""
 
 from collections import Counter, defaultdict
+from functools import partial
+from unittest.mock import patch
 
+import httpx
 import tomli_w
 from sqlmodel import col, select
 
@@ -25,11 +28,21 @@ from models.subscriptions import Subscription
 from models.timing import Hold, Wakeup
 from rules.policy import overlay
 from tests.backoffice.from_stripe.kinds import SELLER
+from tests.fakes.provider import Request
 from tests.recovery.harness import RecoveryHarness
 
 
 def connect(stripe):
-    return StripeBilling(StripeSettings(api_key=stripe.api_key, base_url=stripe.url, rate=1000))
+    """Without a socket, which would take more time than all else. The command's own tests use one."""
+
+    def serve(sent):
+        answer = stripe.serve(Request(sent.method, sent.url.path, sent.url.query.decode(), sent.headers, sent.content))
+        if answer is None:
+            raise httpx.ReadError("The fake hung up.")
+        return httpx.Response(answer.status, headers=answer.headers, content=answer.encoded())
+
+    with patch("httpx.Client", partial(httpx.Client, transport=httpx.MockTransport(serve))):
+        return StripeBilling(StripeSettings(api_key=stripe.api_key, base_url=stripe.url, rate=1000))
 
 
 def proposed_toml(api, now):

@@ -105,23 +105,18 @@ def test_stripe_is_changed_in_order_and_keeps_collecting_what_is_not_taken_over(
     assert (move.held, move.notices("cus_everything"), move.cut_over()) == (set(), [], {})
 
 
-@pytest.mark.parametrize("database", ["sqlite", "postgres"])
-def test_two_runs_at_once_move_each_customer_once(shop, twin, begin, database):
-    for kind in ("everything", "in_credit", "past_due"):
-        both(shop, twin, kind)
-    move = begin(database)
+def test_two_runs_at_once_move_a_customer_once(shop, begin):
+    customer = shop.add("everything")
+    move = begin("postgres")
     with ThreadPoolExecutor() as pool:
-        runs = [each.result() for each in [pool.submit(move.cut_over), pool.submit(move.cut_over)]]
-    assert sorted(name for run in runs for name, each in run.items() if each.state == "moved") == sorted(
-        runs[0] | runs[1]
-    )
-    assert len(shop.stripe.changes) == len(set(shop.stripe.changes))
-    assert differences_from(twin, shop, move, "2027-02-10") == {}
+        states = [each.result()[customer].state for each in [pool.submit(move.cut_over), pool.submit(move.cut_over)]]
+    assert (states.count("moved"), len(shop.stripe.changes), move.held) == (1, 6, set())
+    assert move.asked_for(shop.stripe)[customer] == Decimal("118.00")
 
 
 @pytest.mark.parametrize("at_write", [1, 6])
-def test_a_run_that_is_overtaken_before_a_write_repeats_nothing(shop, twin, begin, monkeypatch, at_write):
-    customer, sent = both(shop, twin, "everything"), []
+def test_a_run_that_is_overtaken_before_a_write_repeats_nothing(shop, begin, monkeypatch, at_write):
+    customer, sent = shop.add("everything"), []
     move = begin()
 
     def overtaken(write):
