@@ -25,7 +25,7 @@ from backoffice.importing.stripe.prices import Renamed, is_id
 from billing.policies import record_gateways
 from billing.resources import Resources
 from billing.transaction import real_now
-from cli.connections import log_quietly, open_client, open_resources, open_settings, run
+from cli.connections import log_quietly, open_client, open_resources, open_settings, run, stopping_cleanly
 from cli.importing import stage_progress, wake_imported
 from cli.output import counted, note, print_json, print_result, print_table, say
 from duebook.errors import BadInput
@@ -105,7 +105,7 @@ class StripeImport:
         policy = _for_stripe(load_policy(settings.config))
         with _stripe() as stripe:
             conversions = self._convert(self._read(stripe), policy)
-            with stage_progress(sum(len(each.rows) for each in conversions)) as report:
+            with stage_progress(sum(len(each.rows) for each in conversions)) as report, stopping_cleanly():
                 compared = list(compare_with_stripe(stripe, conversions, policy, real_now(), report))
         self._print_findings(_findings(conversions))
         differing = [each for each in compared if each.difference]
@@ -217,7 +217,8 @@ def _books(*, create: bool = False) -> Iterator[Resources]:
 @contextmanager
 def _resumable(step: str) -> Iterator[None]:
     try:
-        yield
+        with stopping_cleanly():
+            yield
     except BaseException:
         note(f"The {step} is not finished. Run the same command again; nothing will be repeated.")
         raise

@@ -118,7 +118,7 @@ class _Converter:
         for invoice in self.billing.invoices:
             if invoice.status == "open" and invoice.id not in taken:
                 result.add(
-                    "note", invoice.id, "This open invoice is no overdue renewal, so Stripe goes on collecting it."
+                    "note", invoice.id, "This open invoice is not taken over, so Stripe goes on collecting it."
                 )
         if len(self.customer.tax_ids) > 1:
             result.add("note", self.customer.id, "The customer has several tax ids, and keeps only one.")
@@ -292,7 +292,7 @@ class _Converter:
         if row.status == "trialing" and not (row.method or row.net_days):
             yield "Its trial has no card. If it still has none at the end, Duebook cancels it with no invoice."
         if row.net_days and not row.method and method_of(subscription, self.customer):
-            yield "It is on payment terms, and its method is no card. Enter its payments with `record_payment`."
+            yield "It is on payment terms, and its method is not a card. Enter its payments with `record_payment`."
         deadlines = self.policy.dunning.terms if row.due_at else self.policy.dunning.named(None)
         if row.status == "grace" and row.overdue_since and row.overdue_since + deadlines.suspend_after <= self.now:
             yield "It is overdue for longer than your dunning allows, so it is suspended once it has moved."

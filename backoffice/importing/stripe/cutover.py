@@ -11,6 +11,7 @@ from datetime import timedelta
 from functools import partial
 from typing import Literal, NamedTuple
 
+import structlog
 from sqlalchemy.exc import IntegrityError
 
 from adapters.gateways.stripe.billing_api import StripeBilling, StripeRefusal
@@ -41,6 +42,7 @@ _FORGOTTEN = (
     "account with Stripe's subscriptions, invoices and balance, and then `release` the account."
 )
 _CHANGED = "It changed at Stripe while it was being cancelled. Check there whether a proration was lost."
+log = structlog.get_logger()
 
 State = Literal["moved", "moved_before", "ended", "stays", "later", "halfway", "busy"]
 
@@ -131,6 +133,7 @@ class _Pass:
             return Outcome(self.customer, self.unfinished(state), len(untouched.subscriptions), found)
         for each in filter(self.checkpoint.changed_at_the_last_moment, self.moved):
             conversion.add("note", each.id, _CHANGED)
+            log.warning(_CHANGED, subscription=each.id)  # A run that is killed prints no notes.
         if untouched.subscriptions:
             self.changes = self._next_changes(untouched, conversion, ledger)
         finishing = not self.changes.writes and (may_finish or not self.moved)

@@ -127,9 +127,8 @@ def main(size):
         stripe.clock, other.clock, clock.at = clock, clock, datetime.now(UTC).replace(microsecond=0)
         (shop, movable, others), (twin, *_) = fill(stripe, size), fill(other, size)
         clock.at, stripe.limit_every = None, 500
-        print(
-            f"{len(stripe.all('subscription')):,} subscriptions, {len(movable | others):,} customers, {len(KINDS)} kinds"
-        )
+        total = len(stripe.all("subscription"))
+        print(f"{total:,} subscriptions of {len(movable | others):,} customers, in {len(KINDS)} kinds.")
         for name in [name for name in os.environ if name.startswith(("DUEBOOK_", "TEMPORAL_"))]:
             del os.environ[name]
         os.environ |= stripe.environment | {"DUEBOOK_HOME": home, "TEMPORAL_ADDRESS": temporal.address}
