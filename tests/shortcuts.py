@@ -2,10 +2,12 @@
 
 import shutil
 from contextlib import closing
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
+from fastapi.utils import create_model_field
+from jinja2 import Environment
 from sqlalchemy import create_engine
 from sqlalchemy.engine.default import DefaultDialect
 
@@ -40,6 +42,34 @@ def queries_compiled_once():
         # The engine's dialect is a part of the cache's key.
         patch.setattr(DefaultDialect, "__eq__", lambda self, other: type(self) is type(other))
         patch.setattr(DefaultDialect, "__hash__", lambda self: hash(type(self)))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def templates_compiled_once():
+    """Each test's policy has Jinja environments of its own, and each would compile the same templates again."""
+    compile_anew, compiled = Environment.compile, {}
+
+    def compile_once(jinja, source, name=None, filename=None, raw=False, defer_init=False):
+        arguments = (source, name, filename, raw, defer_init)
+        if name is None:
+            return compile_anew(jinja, *arguments)
+        escapes = jinja.autoescape(name) if callable(jinja.autoescape) else jinja.autoescape
+        key = (*arguments, escapes, type(jinja), jinja.finalize, jinja.lexer, *jinja.extensions, *jinja.filters)
+        if key not in compiled:
+            compiled[key] = compile_anew(jinja, *arguments)
+        return compiled[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Environment, "compile", compile_once)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def response_models_built_once():
+    """Each test's server has routes of its own, and each route would build a serialiser for the same answers again."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fastapi.routing.create_model_field", cache(create_model_field))
         yield
 
 
