@@ -8,7 +8,7 @@ The HarfBuzz subset library|has_library harfbuzz-subset|libharfbuzz-subset0|harf
 Noto Sans|has_font Noto Sans Hebrew|fontconfig fonts-noto-core|font-noto-sans font-noto-sans-hebrew font-noto-sans-arabic|yes
 Noto Sans CJK|has_font Noto Sans CJK JP|fontconfig fonts-noto-cjk|font-noto-sans-cjk|yes'
 DEV_NEEDS='PostgreSQL|has_postgres|postgresql|postgresql@17|yes
-Chromium|has_browser|chromium|google-chrome|yes
+Chromium|has_browser|chromium-headless-shell|google-chrome|yes
 Poppler|has pdftotext|poppler-utils|poppler|yes
 Node.js|has npm|nodejs npm|node|yes'
 
@@ -52,7 +52,8 @@ has_postgres() {
 }
 
 has_browser() {
-  has chromium || has chromium-browser || has google-chrome || [ -d "/Applications/Google Chrome.app" ]
+  has chromium-headless-shell || has chromium || has chromium-browser || has google-chrome ||
+    [ -d "/Applications/Google Chrome.app" ]
 }
 
 # Prints the lines of a table of needs whose test fails.

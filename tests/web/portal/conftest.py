@@ -36,8 +36,9 @@ async def site(open_site):
 
 @pytest.fixture(scope="session")
 async def chromium():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert program, "The portal's tests need chromium on PATH."
+    # The headless shell is the same engine without the windows, which take half of the time.
+    program = next(filter(None, map(shutil.which, ("chromium-headless-shell", "chromium", "chromium-browser"))), None)
+    assert program, "The portal's tests need chromium-headless-shell or chromium on PATH."
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=program, args=_OFF_THE_NETWORK)
         yield browser
