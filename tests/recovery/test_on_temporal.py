@@ -13,6 +13,7 @@ from google.protobuf.json_format import MessageToDict
 from sqlmodel import col, select
 from temporalio.api.workflowservice.v1 import RegisterNamespaceRequest
 from temporalio.client import Client as Temporal
+from temporalio.service import RPCError, RPCStatusCode
 
 from adapters.logs import configure_logging
 from backoffice.reconcile.adopt import adopt
@@ -65,8 +66,17 @@ async def emptied(temporal):
 async def two_more_sweeps(temporal):
     """The second begins only when the first, which saw all that came before this call, has handed on its result."""
     schedule, started = temporal.get_schedule_handle(SCHEDULE), datetime.now(UTC)
+
+    async def sweeps():
+        try:
+            return sum(each.started_at > started for each in (await schedule.describe()).info.recent_actions)
+        except RPCError as error:  # A worker bills before it has made the Schedule.
+            if error.status != RPCStatusCode.NOT_FOUND:
+                raise
+            return 0
+
     async with asyncio.timeout(120):
-        while sum(each.started_at > started for each in (await schedule.describe()).info.recent_actions) < 2:
+        while await sweeps() < 2:
             await asyncio.sleep(0.2)
 
 

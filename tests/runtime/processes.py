@@ -43,10 +43,17 @@ def output_of(*command, cwd, env=None):
     return done.stdout
 
 
+def _heed_ctrl_c():
+    """A test run in the background inherits an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 async def piped(*arguments, env):
     """Starts `duebook` for a test that talks to it as it runs."""
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    return await asyncio.create_subprocess_exec(*DUEBOOK, *arguments, env=environment(env), **pipes)
+    return await asyncio.create_subprocess_exec(
+        *DUEBOOK, *arguments, env=environment(env), preexec_fn=_heed_ctrl_c, **pipes
+    )
 
 
 def descendants(pid):
@@ -77,8 +84,7 @@ class Process:
                 stdout=terminal or out,
                 stderr=err,
                 start_new_session=True,
-                # A test run in the background inherits an ignored SIGINT.
-                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+                preexec_fn=_heed_ctrl_c,
             )
 
     @property
