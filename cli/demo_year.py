@@ -67,19 +67,23 @@ class _Calendar:
         self.events: dict[str, list[Event]] = {name: [] for name in CUSTOMERS}
         # A row that wraps would throw the count of lines off.
         self.redraws = sys.stdout.isatty() and shutil.get_terminal_size().columns >= 80
-        self._position, self._drawn = 0, False
+        self._position = 0
+        self._drawn: list[list[object]] = []
 
     def draw(self, to_month: int) -> None:
         for event in list_events(self.resources, self._position):
             self._position = event.position
             self.events.get(event.account or "", []).append(event)
+        rows = [self._row(name, to_month) for name in CUSTOMERS]
+        if rows == self._drawn:
+            return
         if self._drawn:
             print(f"\x1b[{len(CUSTOMERS) + 1}F\x1b[J", end="")
         say(" " * 8, *MONTHS, style="dim")
-        for name in CUSTOMERS:
-            say(*self._row(name, to_month))
+        for cells in rows:
+            say(*cells)
         sys.stdout.flush()
-        self._drawn = True
+        self._drawn = rows
 
     def _row(self, name: str, to_month: int) -> list[object]:
         events = self.events[name]

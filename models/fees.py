@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Any, Self
 
-from sqlalchemy import Index, func, update
+from sqlalchemy import BindParameter, Index, bindparam, func, update
 from sqlmodel import Field, Session, SQLModel, col, select
 from sqlmodel.sql.expression import Select
 
@@ -73,12 +73,15 @@ def end_fee_round(session: Session, round_id: str, *, paid_by: str | None) -> No
     session.exec(update(Collection).where(col(Collection.round) == round_id).values(round=None, paid_by=paid_by))
 
 
-def _uninvoiced(account: str) -> Any:
+def _uninvoiced(account: str | BindParameter[str]) -> Any:
     return (col(Collection.account) == account) & col(Collection.invoice).is_(None)
 
 
+_FIRST_UNINVOICED = select(Collection.at).where(_uninvoiced(bindparam("account"))).order_by(col(Collection.at)).limit(1)
+
+
 def first_uninvoiced(session: Session, account: str) -> datetime | None:
-    return session.exec(select(Collection.at).where(_uninvoiced(account)).order_by(col(Collection.at)).limit(1)).first()
+    return session.exec(_FIRST_UNINVOICED, params={"account": account}).first()
 
 
 def uninvoiced_groups(session: Session, account: str, before: datetime) -> list[Any]:

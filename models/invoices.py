@@ -299,10 +299,19 @@ def failed_invoices(session: Session, payer: str) -> list[Invoice]:
     return open_invoices(session, payer, _FAILED)
 
 
+_BY_DUE_DATE = select(Invoice).where(Invoice.account == bindparam("account"), text(_ON_TERMS))
+_BY_DUE_DATE = _BY_DUE_DATE.order_by(col(Invoice.due_at), Invoice.serial)
+_NOT_FOLLOWED = _BY_DUE_DATE.where(Invoice.collection == "terms", ~col(Invoice.dunned)).limit(bindparam("limit"))
+
+
 def open_on_terms(session: Session, account: str, *conditions: Any, limit: int | None = None) -> list[Invoice]:
     """By due date."""
-    query = select(Invoice).where(Invoice.account == account, text(_ON_TERMS), *conditions)
-    return list(session.exec(query.order_by(col(Invoice.due_at), Invoice.serial).limit(limit)))
+    return list(session.exec(_BY_DUE_DATE.where(*conditions).limit(limit), params={"account": account}))
+
+
+def not_followed_on_terms(session: Session, account: str, *, limit: int) -> list[Invoice]:
+    """By due date, those whose due date is the account's step, since no running subscription has it."""
+    return list(session.exec(_NOT_FOLLOWED, params={"account": account, "limit": limit}))
 
 
 def has_failed_payment(session: Session, payer: str) -> bool:

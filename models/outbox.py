@@ -100,6 +100,13 @@ _UNDELIVERED = (
     .where(Notice.account == bindparam("account"), col(Notice.undelivered).is_not(None) | _late)
     .order_by(Notice.id)
 )
+_UNTRIED = (
+    select(Notice.id)
+    .join(Account, col(Account.id) == Notice.account)
+    .where(col(Notice.try_at).is_not(None), Notice.failures == 0)
+    .where(col(Account.clock).is_not_distinct_from(bindparam("clock")))
+    .limit(1)
+)
 _LOCKED = select(Notice).where(Notice.id == bindparam("id")).with_for_update()
 
 
@@ -125,9 +132,7 @@ def undelivered_notices(session: Session, account: str) -> list[Notice]:
 
 def has_untried_notice(session: Session, clock: str | None) -> bool:
     """Whether a notice on this test clock, or in real time, still waits for its first try."""
-    untried = select(Notice.id).where(col(Notice.try_at).is_not(None), Notice.failures == 0)
-    on_clock = untried.join(Account, col(Account.id) == Notice.account).where(Account.clock == clock)
-    return session.exec(on_clock.limit(1)).first() is not None
+    return session.connection().execute(_UNTRIED, {"clock": clock}).first() is not None
 
 
 def has_new_notice(session: Session, owner: str) -> bool:

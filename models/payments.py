@@ -307,15 +307,18 @@ def has_lost_reply(session: Session, gateway: str, currency: str, *, at_least: i
     return session.exec(alike.limit(1)).first() is not None
 
 
+_watched = select(Attempt).where(Attempt.account == bindparam("account"), col(Attempt.watch_at).is_not(None))
+_NEXT_WATCHED = _watched.order_by(col(Attempt.watch_at)).limit(1)
+_undecided = select(Attempt.id).where(Attempt.account == bindparam("account"), col(Attempt.state) == "undecided")
+_removed = select(Method).where(Method.account == bindparam("account"), col(Method.state) == "removed")
+_TO_DETACH = _removed.where(~_undecided.where(Attempt.method_serial == Method.serial).exists()).order_by(Method.serial)
+
+
 def next_watched(session: Session, account: str) -> Attempt | None:
     """The attempt that is next to be looked up, in case its money arrives late."""
-    watched = select(Attempt).where(Attempt.account == account, col(Attempt.watch_at).is_not(None))
-    return session.exec(watched.order_by(col(Attempt.watch_at)).limit(1)).first()
+    return session.exec(_NEXT_WATCHED, params={"account": account}).first()
 
 
 def methods_to_detach(session: Session, account: str) -> list[Method]:
     """Removed methods that have no undecided attempt."""
-    undecided = select(Attempt.id).where(Attempt.account == account, col(Attempt.state) == "undecided")
-    busy = undecided.where(Attempt.method_serial == Method.serial).exists()
-    removed = select(Method).where(Method.account == account, col(Method.state) == "removed", ~busy)
-    return list(session.exec(removed.order_by(Method.serial)))
+    return list(session.exec(_TO_DETACH, params={"account": account}))

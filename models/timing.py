@@ -97,6 +97,13 @@ def everyone(clock: str | None = None) -> str:
 IN_FORCE = select(Hold).where(
     or_(Hold.scope == everyone(), Hold.scope == bindparam("account")), col(Hold.ended_at).is_(None)
 )
+_SINCE = select(Hold).where(
+    or_(Hold.scope == bindparam("account"), Hold.scope == bindparam("everyone")),
+    or_(col(Hold.ended_at).is_(None), col(Hold.ended_at) > bindparam("since")),
+)
+_PLANNED = select(Wakeup).where(col(Wakeup.next_at).is_not(None)).order_by(col(Wakeup.next_at), Wakeup.workflow)
+_FIRST_IN_REAL_TIME = _PLANNED.where(col(Wakeup.clock).is_(None)).limit(1)
+_FIRST_ON_CLOCK = _PLANNED.where(Wakeup.clock == bindparam("clock")).limit(1)
 
 
 def holds_in_force(session: Session, account: str | None) -> list[Hold]:
@@ -104,8 +111,7 @@ def holds_in_force(session: Session, account: str | None) -> list[Hold]:
 
 
 def holds_since(session: Session, since: datetime, *, account: str, clock: str | None) -> list[HoldSpan]:
-    recent = or_(col(Hold.ended_at).is_(None), col(Hold.ended_at) > since)
-    holds = session.exec(select(Hold).where(col(Hold.scope).in_([account, everyone(clock)]), recent))
+    holds = session.exec(_SINCE, params={"account": account, "everyone": everyone(clock), "since": since})
     return [(hold.began_at, hold.ended_at) for hold in holds]
 
 
@@ -171,14 +177,17 @@ def forget_chains(session: Session) -> None:
 
 def earliest_wakeup(session: Session, clock: str | None) -> tuple[str, datetime] | None:
     """The workflow that is due first on this test clock, or in real time, and when."""
-    planned = select(Wakeup).where(Wakeup.clock == clock, col(Wakeup.next_at).is_not(None))
-    first = session.exec(planned.order_by(col(Wakeup.next_at), Wakeup.workflow).limit(1)).first()
+    first = session.exec(_FIRST_IN_REAL_TIME if clock is None else _FIRST_ON_CLOCK, params={"clock": clock}).first()
     return (first.workflow, first.next_at) if first and first.next_at else None
+
+
+_MOVE = update(Clock).where(col(Clock.id) == bindparam("clock"), col(Clock.now) < bindparam("to"))
+_MOVE = _MOVE.values(now=bindparam("to"))
 
 
 def move_clock(session: Session, clock: str, to: datetime) -> None:
     """A clock never goes back."""
-    session.exec(update(Clock).where(col(Clock.id) == clock, col(Clock.now) < to).values(now=to))
+    session.connection().execute(_MOVE, {"clock": clock, "to": to})
 
 
 def oldest_unrecovered(session: Session, workflow: str) -> InterruptedRun | None:

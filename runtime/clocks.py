@@ -96,10 +96,10 @@ class TestClock:
 
     async def _wait_for_mail(self) -> None:
         """A notice is dated when it is sent, so the clock must not move before its first try."""
-        give_up = time.monotonic() + MAIL_SECONDS
-        while time.monotonic() < give_up:
+        began = time.monotonic()
+        while (waited := time.monotonic() - began) < MAIL_SECONDS:
             with self.resources.db.read() as session:
                 if not has_untried_notice(session, self.name):
                     return
-            await asyncio.sleep(0.01)
+            await asyncio.sleep(min(0.01 + waited / 10, 1))  # Asking often would take the processor from the mail.
         raise Unavailable(f"Mail on test clock {self.name} was not sent in {MAIL_SECONDS} s; is a worker running?")

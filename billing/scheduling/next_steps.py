@@ -8,8 +8,6 @@ from itertools import islice
 from operator import attrgetter
 from typing import Self
 
-from sqlmodel import col
-
 from billing.accounts.holds import books_are_behind
 from billing.fees.charging import uninvoiced_month
 from billing.invoices.terms import due_date_of
@@ -19,7 +17,7 @@ from duebook.addresses import Workflow
 from duebook.money import Money
 from models.accounts import Account, Method
 from models.batches import CONSOLIDATION, next_batches
-from models.invoices import Invoice, open_on_terms
+from models.invoices import not_followed_on_terms
 from models.payloads import Attention
 from models.payments import Round, has_last_charges, methods_to_detach, next_watched, open_rounds, rounds_under_way
 from models.subscriptions import Subscription, account_of, latest_subscription, needs_a_card
@@ -161,8 +159,7 @@ def _account_steps(tx: Transaction, account: Account) -> Iterator[Step]:
         total, at = Money(batch.minor, account.currency), runs_at(batch.pay_at, tx.policy, tx.now)
         what = "Monthly charge" if batch.name == CONSOLIDATION else "Auto pay"
         yield Step(kind=StepKind.AUTO_PAY, at=at, label=f"{what} of {total.with_code}", of=batch.name, amount=total)
-    not_followed = Invoice.collection == "terms", ~col(Invoice.dunned)
-    yield from map(due_date_of, open_on_terms(tx.session, account.id, *not_followed, limit=FORECAST_STEPS))
+    yield from map(due_date_of, not_followed_on_terms(tx.session, account.id, limit=FORECAST_STEPS))
     if attempt := next_watched(tx.session, account.id):
         label = f"Look for {attempt.amount.with_code} that may arrive late on {attempt.method}"
         at = attempt.watch_at or tx.now
