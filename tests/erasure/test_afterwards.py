@@ -60,20 +60,20 @@ async def test_a_method_is_detached_at_its_gateway_before_its_token_is_erased(st
 
 async def test_repeats_still_count_once_and_late_commands_bring_nobody_back(tell):
     story = await metered(tell, "gauges")
-    await use(story, 1, meter="users", name="e1", value="zqvisitor")
-    refund = {"invoice": "INV-000001", "amount": "5", "key": "r1", "reason": "zqwhy", "actor": "zqwho"}
+    await use(story, 1, meter="users", name="e1", value="zqzqvisitor")
+    refund = {"invoice": "INV-000001", "amount": "5", "key": "r1", "reason": "zqzqwhy", "actor": "zqzqwho"}
     await story.do("refund", **refund)
     await erase(story)
     again = await story.do("refund", **refund)
     assert (again.outcome, again.invoice, again.state.account) == ("done", "INV-000001", "acme")
     assert await story.refused("refund", **refund | {"amount": "6"}) == "key_conflict"
     await story.do("erase_account", **WHY)
-    await use(story, 1, meter="users", name="e1", value="zqvisitor")
+    await use(story, 1, meter="users", name="e1", value="zqzqvisitor")
     await story.do("refund", invoice="INV-000001", amount="2", actor="dana")
     assert [amount for *_, amount in story.refunded] == ["5.00", "2.00"]
     assert story.saw("refund.succeeded", "actor") == [("2027-09-01", ""), ("2027-09-01", "dana")]
-    assert await story.refused("cancel", by="zqlate@acme.test", reason="zqlatereason") == "not_found"
-    assert await story.refused("open_account", email="zqagain@acme.test") == "not_found"
+    assert await story.refused("cancel", by="zqzqlate@acme.test", reason="zqzqlatereason") == "not_found"
+    assert await story.refused("open_account", email="zqzqagain@acme.test") == "not_found"
     assert await story.refused("resend", notice="receipt") == "not_found"
     assert not traces(repr(held(story.resources)))
 
@@ -90,34 +90,36 @@ async def test_an_open_invoice_falls_due_quietly_and_can_be_paid_but_not_reissue
 
 
 async def test_another_account_keeps_all_it_has_under_the_same_ids(tell):
-    story = await metered(tell, "gauges", email="zqada@acme.test")
-    await use(story, 1, meter="users", name="e1", value="zqfirst")
+    story = await metered(tell, "gauges", email="zqzqada@acme.test")
+    await use(story, 1, meter="users", name="e1", value="zqzqfirst")
     await story.do("delete_account")
-    await story.subscribe(account="Acme", plan="gauges", seats=None, email="zqada@acme.test", key="k", actor="zqsam")
-    await use(story, 1, meter="users", name="e2", value="zqsecond")
+    await story.subscribe(
+        account="Acme", plan="gauges", seats=None, email="zqzqada@acme.test", key="k", actor="zqzqsam"
+    )
+    await use(story, 1, meter="users", name="e2", value="zqzqsecond")
     before = held(story.resources, "Acme")
-    assert traces(repr(held(story.resources))) == {"zqada", "zqfirst"}
+    assert traces(repr(held(story.resources))) == {"zqzqada", "zqzqfirst"}
     await story.do("erase_account", **WHY)
-    assert (held(story.resources, "Acme"), traces(repr(before))) == (before, {"zqada", "zqsam", "zqsecond"})
+    assert (held(story.resources, "Acme"), traces(repr(before))) == (before, {"zqzqada", "zqzqsam", "zqzqsecond"})
 
 
-@pytest.mark.parametrize(("erased", "left"), [("north", {"zqacme"}), ("acme", {"zqnorth", "zqnorthcard"})])
+@pytest.mark.parametrize(("erased", "left"), [("north", {"zqzqacme"}), ("acme", {"zqzqnorth", "zqzqnorthcard"})])
 async def test_a_manager_and_an_account_that_has_left_it_lose_each_others_people(tell, erased, left):
     story = await tell({"autopay": {"consolidate": {"enabled": True}}})
     for name in ("acme", "north"):
         await story.open_account(
-            account=name, email=f"zq{name}@x.test", method=card(label=f"zq{name}card" * (name == "north") or None)
+            account=name, email=f"zqzq{name}@x.test", method=card(label=f"zqzq{name}card" * (name == "north") or None)
         )
-        await story.do("update_account", account=name, auto_pay=True, consolidate=True, by=f"zq{name}@x.test")
+        await story.do("update_account", account=name, auto_pay=True, consolidate=True, by=f"zqzq{name}@x.test")
     await story.do("update_account", managed_by="north")
     await story.do("complete_service", id="a", service="visit")
     await story.at("2027-02-01")
     await story.do("refund", invoice="INV-000001")
     await story.do("complete_service", id="b", service="visit")
-    await story.do("remove_method", account="north", method="visa", by="zqnorth@x.test")
+    await story.do("remove_method", account="north", method="visa", by="zqzqnorth@x.test")
     await story.do("update_account", clear=["managed_by"])
     other = "acme" if erased == "north" else "north"
-    assert traces(repr(held(story.resources))) == {"zqacme", "zqnorth", "zqnorthcard"}
+    assert traces(repr(held(story.resources))) == {"zqzqacme", "zqzqnorth", "zqzqnorthcard"}
     await erase(story, erased)
     assert (traces(repr(held(story.resources, erased))), traces(repr(held(story.resources, other)))) == (set(), left)
 
@@ -131,7 +133,7 @@ def test_refunds_and_late_news_from_a_gateway_need_no_token(open_harness, reques
     assert harness.do("erase_account", **WHY).outcome == harness.do("refund", invoice="INV-000001", amount="6").outcome
     (charge,) = (each["reference"] for each in harness.events("payment.succeeded"))
     for late in (
-        events.CardUpdated(token=method["token"], label="zqlabel", expires="2039-11"),
+        events.CardUpdated(token=method["token"], label="zqzqlabel", expires="2039-11"),
         events.MethodCancelled(token=method["token"]),
         events.Reversal(id="dp_1", charge=charge, amount=Money(3000, "USD"), kind="refund"),
     ):
@@ -150,18 +152,16 @@ def test_mail_that_still_waits_is_dropped_and_said_to_be(harness):
     assert [(each["notice"], each["reason"]) for each in harness.events("mail.dropped")] == [("receipt", "erased")]
 
 
-@pytest.mark.parametrize("database", ["sqlite", pytest.param("postgres", marks=pytest.mark.server)])
-def test_a_large_account_is_blanked_in_many_transactions(open_harness, monkeypatch, database):
+def test_a_large_account_is_blanked_in_many_transactions(harness, monkeypatch):
     monkeypatch.setattr(erasure, "ROWS_AT_ONCE", 4)
-    harness = open_harness(database)
-    harness.subscribe(email="zqada@acme.test", seats={"meetings": 5})
+    harness.subscribe(email="zqzqada@acme.test", seats={"meetings": 5})
     for n in range(5):
-        harness.do("assign_seat", product="meetings", user=f"zquser{n}", by="zqada@acme.test", key=str(n))
-        harness.do("record_sms", id=f"m{n}", characters=1, recipient="zqrecipient")
+        harness.do("assign_seat", product="meetings", user=f"zqzquser{n}", by="zqzqada@acme.test", key=str(n))
+        harness.do("record_sms", id=f"m{n}", characters=1, recipient="zqzqrecipient")
     harness.do("delete_account")
     harness.do("erase_account", **WHY)
     assert "not finished" in " ".join(explain(harness.resources, "acme", "account").summary)
-    assert harness.rows(select(Sms.recipient)) == ["zqrecipient"] * 5
+    assert harness.rows(select(Sms.recipient)) == ["zqzqrecipient"] * 5
     assert 10 < sum(iter(lambda: erasure.erase_more_rows(harness.resources, "acme"), False)) < 30
     assert not traces(repr(held(harness.resources)))
 

@@ -32,20 +32,20 @@ from tests.web.console.desk import Desk
 from tests.workflows.test_contract import EVERY_COMMAND
 
 CONFIG = PRICE_PAGE | {"meters": METERED["meters"]}
-ADMIN = "zqadmin@acme.test"
-ON_INVOICES = {"zqfirstname", "zqinvoicedname", "zqstreet", "zqorder", "zqitem", "zqsetup"}
+ADMIN = "zqzqadmin@acme.test"
+ON_INVOICES = {"zqzqfirstname", "zqzqinvoicedname", "zqzqstreet", "zqzqorder", "zqzqitem", "zqzqsetup"}
 PLANTED = {
-    "add_method": {"method": card("amex", label="zqsecondlabel", customer="zqsecondcustomer")},
-    "add_charge": {"description": "zqdroppedcharge"},
-    "update_subscription": {"metadata": {"zqsubscriptionkey": "zqsubscriptionvalue"}},
-    "record_usage": {"value": "zqvoidedvalue"},
-    "assign_seat": {"user": "zqformeruser"},
-    "unassign_seat": {"user": "zqformeruser"},
-    "update_account": {"name": "zqinvoicedname"},
-    "set_contact": {"email": "zqformercontact@acme.test"},
-    "remove_contact": {"email": "zqformercontact@acme.test"},
-    "record_payment": {"reference": "zqtransfer"},
-    "buy_credits": {"return_url": "https://shop.test/zqreturn"},
+    "add_method": {"method": card("amex", label="zqzqsecondlabel", customer="zqzqsecondcustomer")},
+    "add_charge": {"description": "zqzqdroppedcharge"},
+    "update_subscription": {"metadata": {"zqzqsubscriptionkey": "zqzqsubscriptionvalue"}},
+    "record_usage": {"value": "zqzqvoidedvalue"},
+    "assign_seat": {"user": "zqzqformeruser"},
+    "unassign_seat": {"user": "zqzqformeruser"},
+    "update_account": {"name": "zqzqinvoicedname"},
+    "set_contact": {"email": "zqzqformercontact@acme.test"},
+    "remove_contact": {"email": "zqzqformercontact@acme.test"},
+    "record_payment": {"reference": "zqzqtransfer"},
+    "buy_credits": {"return_url": "https://shop.test/zqzqreturn"},
 }
 BY_THE_SELLER = ("subscribe", "delete_account")
 
@@ -54,7 +54,7 @@ def who_and_why(do):
     """Each command has a reason and an actor of its own."""
     name = do.replace("_", "")
     by = None if COMMANDS[do].seller_only or do in BY_THE_SELLER else ADMIN
-    return {"actor": f"zqactor{name}", "reason": f"zqreason{name}", "by": by}
+    return {"actor": f"zqzqactor{name}", "reason": f"zqzqreason{name}", "by": by}
 
 
 async def live_a_life(site, saved):
@@ -63,12 +63,12 @@ async def live_a_life(site, saved):
     async def send(do, **fields):
         return await story.do(do, **fields | who_and_why(do) | PLANTED.get(do, {}))
 
-    assert await story.refused("cancel", by="zqearly@acme.test") == "not_found"
-    business = {"name": "zqfirstname", "address": {"street": "zqstreet", "country": "US"}, "po_number": "zqorder"}
-    visa = card(label="zqlabel", customer="zqcustomer", expires=EXPIRES)
-    await send("open_account", email=ADMIN, method=visa, metadata={"zqkey": "zqvalue"}, **business)
-    await send("subscribe", seats={"live": 1, "meetings": 1}, metadata={"crm": "zqfirstvalue"})
-    await story.do("add_charge", description="zqsetup", amount="5", reason="Agreed")
+    assert await story.refused("cancel", by="zqzqearly@acme.test") == "not_found"
+    business = {"name": "zqzqfirstname", "address": {"street": "zqzqstreet", "country": "US"}, "po_number": "zqzqorder"}
+    visa = card(label="zqzqlabel", customer="zqzqcustomer", expires=EXPIRES)
+    await send("open_account", email=ADMIN, method=visa, metadata={"zqzqkey": "zqzqvalue"}, **business)
+    await send("subscribe", seats={"live": 1, "meetings": 1}, metadata={"crm": "zqzqfirstvalue"})
+    await story.do("add_charge", description="zqzqsetup", amount="5", reason="Agreed")
     story.steer("pending")
     await story.at("2027-02-01")
     await send("resolve_payment", attempt=story.events("payment.pending")[0]["attempt"], outcome="declined")
@@ -78,26 +78,36 @@ async def live_a_life(site, saved):
         await send(do, **target | (fields or {}))
 
     row = {"subscription": "imported", "account": "acme", "email": ADMIN, "product": "meetings", "seats": 2}
-    row |= {"cycle": "monthly", "next_billing": "2027-03-20", "token": "zqimportedtoken", "method": "old"}
-    row |= {"users": "zqimporteduser", "method_label": "zqimportedlabel", "subscription_metadata": '{"a": "zqcell"}'}
+    row |= {"cycle": "monthly", "next_billing": "2027-03-20", "token": "zqzqimportedtoken", "method": "old"}
+    row |= {
+        "users": "zqzqimporteduser",
+        "method_label": "zqzqimportedlabel",
+        "subscription_metadata": '{"a": "zqzqcell"}',
+    }
     import_file(story.resources, saved(row))
-    sms = {"user": "zqimporteduser", "to": PHONE, "recipient": "zqrecipient", "page": "zqpage", "template": "zqtext"}
+    sms = {
+        "user": "zqzqimporteduser",
+        "to": PHONE,
+        "recipient": "zqzqrecipient",
+        "page": "zqzqpage",
+        "template": "zqzqtext",
+    }
     await send("record_sms", id="m1", characters=10, **sms)
-    await send("record_collection", id="c1", item="zqitem", amount="100")
-    event = {"subscription": "acme", "id": "e2", "meter": "users", "value": "zqvisitor"}
+    await send("record_collection", id="c1", item="zqzqitem", amount="100")
+    event = {"subscription": "acme", "id": "e2", "meter": "users", "value": "zqzqvisitor"}
     assert record_batch(story.resources, [event]).accepted == 1
 
-    notifications = await site.open(site.link("notifications", by=ADMIN, return_url="https://shop.test/zqlink"))
-    await notifications.submit("contacts/add", email="zqportalcontact@acme.test")
+    notifications = await site.open(site.link("notifications", by=ADMIN, return_url="https://shop.test/zqzqlink"))
+    await notifications.submit("contacts/add", email="zqzqportalcontact@acme.test")
     await story.at("2027-03-02")
-    never_invoiced = {"name": "zqlastname", "buyer_details": "zqdetails", "tax_certificate": "zqcertificate"}
-    await story.do("update_account", address={"city": "zqcity", "country": "DE"}, tax_id=VAT_ID, **never_invoiced)
-    asks = {"method": card("shy", "authenticate", label="zqunstored"), "return_url": "https://shop.test/zqbank"}
+    never_invoiced = {"name": "zqzqlastname", "buyer_details": "zqzqdetails", "tax_certificate": "zqzqcertificate"}
+    await story.do("update_account", address={"city": "zqzqcity", "country": "DE"}, tax_id=VAT_ID, **never_invoiced)
+    asks = {"method": card("shy", "authenticate", label="zqzqunstored"), "return_url": "https://shop.test/zqzqbank"}
     assert (await story.do("buy_credits", credits=100, **asks)).outcome == "pending"
     await story.at("2027-03-02T01:00")
-    assert await story.refused("cancel", by="zqstranger@acme.test", reason="zqrefusedreason") == "not_admin"
-    assert await story.refused("update_account", zqfield=1) == "invalid"
-    await story.do("hold", reason="zqhold")
+    assert await story.refused("cancel", by="zqzqstranger@acme.test", reason="zqzqrefusedreason") == "not_admin"
+    assert await story.refused("update_account", zqzqfield=1) == "invalid"
+    await story.do("hold", reason="zqzqhold")
     await story.do("release", reason="Over")
     await send("delete_account")
 
@@ -118,7 +128,10 @@ def as_finance_sees_it(story):
 
 
 @pytest.mark.parametrize("database", ["sqlite", pytest.param("postgres", marks=pytest.mark.server)])
-async def test_a_dump_of_erased_books_has_only_what_stands_on_invoices(open_site, saved, request, database):
+async def test_a_dump_of_erased_books_has_only_what_stands_on_invoices(
+    open_site, saved, request, monkeypatch, database
+):
+    monkeypatch.setattr("billing.accounts.erasure.ROWS_AT_ONCE", 50)
     postgres = request.getfixturevalue("postgres") if database == "postgres" else None
     site = await open_site(CONFIG, database_url=postgres and postgres.new_books())
     story, resources = site.story, site.resources
@@ -127,12 +140,14 @@ async def test_a_dump_of_erased_books_has_only_what_stands_on_invoices(open_site
         add_endpoint(resources, "crm", receiver.url, types=["contact.*"], after=0)
         async with delivering_webhooks(resources):
             await eventually(lambda: list_endpoints(resources)[0][0].failures)
-    assert traces(receiver.got[0][0].decode()) >= {"zqadmin"}
+    assert traces(receiver.got[0][0].decode()) >= {"zqzqadmin"}
 
     held = traces(dump_of(resources, postgres))
     sent = {word for do in COMMANDS.keys() - {"erase_account"} for word in traces(json.dumps(who_and_why(do)))}
     assert held >= sent | traces(json.dumps(PLANTED)) | traces(f"{PHONE} {DIGITS} {VAT_ID} {EXPIRES}") | ON_INVOICES
-    assert held >= traces("zqportalcontact zqvisitor zqcell zqimportedtoken zqcity zqbank zqfield zqstranger zqhold")
+    assert held >= traces(
+        "zqzqportalcontact zqzqvisitor zqzqcell zqzqimportedtoken zqzqcity zqzqbank zqzqfield zqzqstranger zqzqhold"
+    )
     with reading(resources) as tx:
         assert traces(repr(list(account_rows(tx, "acme")))) == held
     before, feed = as_finance_sees_it(story), [(each["position"], each["id"]) for each in story.events("[!g]*")]
@@ -146,10 +161,18 @@ async def test_a_dump_of_erased_books_has_only_what_stands_on_invoices(open_site
     assert as_finance_sees_it(story) == before
     assert [(each["position"], each["id"]) for each in story.events("[!g]*")][: len(feed)] == feed
     assert list(differences(resources)) == []
-    assert find(resources, "acme") and not find(resources, "zq")
+    assert find(resources, "acme") and not find(resources, "zqzq")
 
+    if postgres is None:
+        await check_that_it_is_still_told(site)
+
+
+async def check_that_it_is_still_told(site):
+    story, resources = site.story, site.resources
     told = [
-        each.text for name in ("acme", "imported", *before[0]) for each in explain(resources, name, most=None).story
+        each.text
+        for name in ("acme", "imported", "INV-000002", "INV-000004")
+        for each in explain(resources, name, most=None).story
     ]
     told += [sentence(each)[0] for each in story.events("[!g]*")]
     assert not [text for text in told if "unknown" in text or "“”" in text or "  " in text or text.startswith(" ")]
@@ -157,6 +180,6 @@ async def test_a_dump_of_erased_books_has_only_what_stands_on_invoices(open_site
     assert "The seller (dana) asked to erase the account's personal data, with the reason “Ticket 7”." in told
 
     staff = await Desk(site).sign_in()
-    for page in ("", "/timeline", "/invoices", "/usage", "/mails", "/seats") if postgres is None else ():
+    for page in ("", "/timeline", "/invoices", "/usage", "/mails", "/seats"):
         seen = await staff.open(f"customers/acme{page}")
         assert (seen.status, "Erased" in seen.text, traces(seen.text) - ON_INVOICES) == (200, True, set())

@@ -40,7 +40,7 @@ def books(open_harness):
 
 
 def purchase(name, token="ok", **more):
-    fields = {"subscription": name, "account": name, "email": f"zq{name}@x.test", "seats": {"meetings": 1}}
+    fields = {"subscription": name, "account": name, "email": f"zqzq{name}@x.test", "seats": {"meetings": 1}}
     return commands.Subscribe(**fields | more, method=Method(id="visa", token=token))
 
 
@@ -65,17 +65,17 @@ async def test_every_run_with_its_commands_is_deleted_even_while_its_workflow_go
     async with working(temporal, books.resources):
         for name in ("acme", "other"):
             await client.send(purchase(name))
-            await client.send(commands.RecordSms(account=name, id="m", characters=1, recipient=f"zqto{name}"))
-            await client.record_usage([{"subscription": name, "id": "e", "meter": "users", "value": f"zqby{name}"}])
+            await client.send(commands.RecordSms(account=name, id="m", characters=1, recipient=f"zqzqto{name}"))
+            await client.record_usage([{"subscription": name, "id": "e", "meter": "users", "value": f"zqzqby{name}"}])
         with pytest.raises(Refused):
-            await client.send(purchase("acme", subscription="never", seats={"unsold": 1}, reason="zqrefused"))
-        await client.send(commands.Hold(account="acme", reason="zqhold"))
+            await client.send(purchase("acme", subscription="never", seats={"unsold": 1}, reason="zqzqrefused"))
+        await client.send(commands.Hold(account="acme", reason="zqzqhold"))
         await client.send(commands.DeleteAccount(account="acme"))
-        assert await in_histories(temporal) >= traces("zqacme zqtoacme zqbyacme zqrefused zqhold")
+        assert await in_histories(temporal) >= traces("zqzqacme zqzqtoacme zqzqbyacme zqzqrefused zqzqhold")
 
         await client.send(ERASE)
         await eventually(lambda: books.events("erasure.finished"))
-        await only_left(temporal, traces("zqother zqtoother zqbyother"))
+        await only_left(temporal, traces("zqzqother zqzqtoother zqzqbyother"))
         assert (await temporal.get_workflow_handle("account/acme").describe()).status is Status.RUNNING
         assert not {word for word in in_sqlite(books.resources) if "other" not in word}
         assert (await client.send(commands.Refund(account="acme", invoice="INV-000001"))).outcome == "done"
@@ -125,7 +125,7 @@ async def test_an_erasure_that_is_cut_off_or_forbidden_is_taken_up_again(books, 
         assert (
             await temporal.count_workflows("WorkflowId = 'erasure/acme' AND ExecutionStatus = 'Terminated'")
         ).count == 1
-        assert "zqacme" in await in_histories(temporal)
+        assert "zqzqacme" in await in_histories(temporal)
 
         await client.send(ERASE)
         await eventually(lambda: books.events("erasure.finished"))
@@ -137,7 +137,7 @@ async def test_a_terminated_run_is_not_deleted_before_its_commands_are_recovered
     client = Client(temporal)
     books.subscribe()
     books.do("delete_account")
-    await client.signal(commands.Refund(account="acme", invoice="INV-000001", reason="zqwhy"))
+    await client.signal(commands.Refund(account="acme", invoice="INV-000001", reason="zqzqwhy"))
     await temporal.get_workflow_handle("account/acme").terminate()
     await client.signal(ERASE)
     async with working(temporal, books.resources):

@@ -1,10 +1,10 @@
-"""Finding planted strings. Each begins with `zq`, or is one of a few numbers, so that none occurs by chance."""
+"""Finding planted strings. Each begins with `zqzq`, or is one of a few numbers, so that none occurs by chance."""
 
 import re
 from pathlib import Path
 
 PHONE, DIGITS, VAT_ID, EXPIRES = "+1 555-010-7788", "15550107788", "DE136695976", "2039-11"
-_PLANTED = re.compile("|".join([r"zq[a-z]+", *map(re.escape, (PHONE, DIGITS, VAT_ID, EXPIRES))]), re.IGNORECASE)
+_PLANTED = re.compile("|".join([r"zqzq[a-z]+", *map(re.escape, (PHONE, DIGITS, VAT_ID, EXPIRES))]), re.IGNORECASE)
 
 
 def traces(text):
