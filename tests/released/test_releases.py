@@ -41,7 +41,7 @@ from workflows.converter import converter_with
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/states.json"))
 RENAMED = {"alarms": "wakeups"}
 """Tables that a migration has renamed."""
-UNRELEASED = {"trialing", "end_trial", "bill_usage", "mark_overdue", "send_reminder", "Usage"}
+UNRELEASED = {"trialing", "end_trial", "bill_usage", "mark_overdue", "send_reminder", "Usage", "Erasure"}
 """What no release has. record.py reaches them, so the next recording must empty this."""
 RECORDINGS = sorted(path.parent for path in Path(__file__).parent.glob("*/histories.json.gz"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
