@@ -5,6 +5,8 @@ import httpx
 from backoffice.keys import create_key
 from tests.web.portal.site import Seen
 
+CONFIRM = {"form.step": "confirm"}
+
 
 class Desk:
     def __init__(self, site):
@@ -42,7 +44,7 @@ async def send_form(page, /, **changes):
 
 async def confirm(preview):
     assert "form.command" in preview.forms[-1][1], preview.text
-    return await send_form(preview, **{"form.step": "confirm"})
+    return await send_form(preview, **CONFIRM)
 
 
 def console_page(console, key, page):

@@ -7,7 +7,7 @@ import pytest
 from duebook.commands import COMMANDS
 from tests.billing.metered import METERED, use
 from tests.billing.price_page import PRICE_PAGE
-from tests.web.console.desk import Desk, confirm, send_form
+from tests.web.console.desk import CONFIRM, Desk, confirm, send_form
 from tests.web.portal.site import BUSINESS
 
 EVERY_ACTION = [
@@ -84,8 +84,9 @@ async def test_every_command_can_be_carried_out_from_its_form(open_site):
     addresses = dict(reversed(re.findall(r'href="/console/actions/(\w+)([^"]*)"', listed.replace("&amp;", "&"))))
     assert addresses.keys() == COMMANDS.keys()
     for do, fields in EVERY_ACTION:
-        page = await staff.act(do + addresses[do], **fields)
-        assert ": done." in page.text, (do, page.text)
+        address, sent = (await staff.preview(do + addresses[do], **fields)).forms[-1]
+        answer = await staff.http.post(desk.site.url + address, data=sent | CONFIRM, follow_redirects=False)
+        assert answer.cookies.get("duebook_console_note") == f"done.{do}"
     done = [(each["command"], each["actor"], each["reason"]) for each in desk.story.events("command.accepted")[1:]]
     assert done == [(do, "maria", "Agreed") for do, _ in EVERY_ACTION]
     assert desk.story.events("contact.set")[1]["notices"] == ["payment", "card_expiry"]
@@ -177,19 +178,16 @@ async def test_an_edit_sends_only_what_was_edited_and_undoes_no_other_change(des
     assert "City Dallas It was Austin" in preview.text
 
 
-@pytest.mark.parametrize(
-    ("fields", "problem", "marked"),
-    [
-        ({"amount": "ten"}, "Amount: expected a sum", "amount"),
-        ({"reason": " "}, "Reason is required", "reason"),
-        ({"amount": "40"}, "36.00 USD is left to refund", None),
-    ],
-)
-async def test_a_mistake_is_named_and_what_was_typed_is_kept(staff, fields, problem, marked):
-    page = await staff.preview("refund?account=acme&invoice=INV-000001", **fields)
-    assert problem in page.text
-    assert page.forms[-1][1]["amount"] == fields.get("amount", "")
-    assert re.findall(r'name="(\w+)"[^>]* aria-invalid', page.response.text) == [marked] * bool(marked)
+async def test_a_mistake_is_named_and_what_was_typed_is_kept(staff):
+    for fields, problem, marked in (
+        ({"amount": "ten"}, "Amount: expected a sum", ["amount"]),
+        ({"reason": " "}, "Reason is required", ["reason"]),
+        ({"amount": "40"}, "36.00 USD is left to refund", []),
+    ):
+        page = await staff.preview("refund?account=acme&invoice=INV-000001", **fields)
+        assert problem in page.text
+        assert page.forms[-1][1]["amount"] == fields.get("amount", "")
+        assert re.findall(r'name="(\w+)"[^>]* aria-invalid', page.response.text) == marked
 
 
 async def test_after_a_decline_the_same_form_can_be_tried_again(desk, staff):
