@@ -22,20 +22,21 @@ LEAST_IN_CENTS = 100
 # A word with a * may be part of a longer one. The first kind that fits is taken.
 _KINDS = {
     "a tax": "*exempt *taxable (tax|vat|gst).(rate|percent|percentage)",
-    "a discount": "*percent *discount *coupon *promo *voucher *rebate off *rabat remise *réduction *descuento "
-    "*desconto *korting *sconto *gutschein",
+    "a discount": "*percent *discount *coupon *promo(?!ter) *voucher *rebate off *rabat remise *r[eé]duction "
+    "*descuento *desconto *korting *sconto *gutschein disc comped complimentary",
     "an end date": "end ends ended ending enddate endson endsat *expir *cancel *terminat until till thru through "
-    "*churn ende *enddatum *kündig fin *résili *einddatum",
+    "*churn ende *enddatum *kündig fin *résili *einddatum (stop|stops|stopped|closed|deactivated).(date|at|on) "
+    "(valid|active|paid).to last.day",
     "a price": "*price *pricing *amount amt cost costs fee fees rate mrr arr acv *total charge charges *revenue "
-    "*tarif cents sum value net(?!.term) gross *preis *betrag prix *montant *precio importe *prezzo importo "
-    "*prijs *bedrag preço valor cena",
-    "a status": "*status state active isactive enabled disabled *pause *suspend deleted archived ended *renew "
-    "recurring *delinquent *overdue statut estado stato",
+    "*tarif cents sum value net(?!.term|.promoter) gross *preis *betrag prix *montant *precio importe *prezzo importo "
+    "*prijs *bedrag preço valor cena per.(seat|user|month|year)",
+    "a status": "*status state (?<!last.)active isactive enabled disabled *pause *suspend deleted archived ended "
+    "*renew recurring *delinquent *overdue statut estado stato inactive deactivated closed frozen on.hold billable",
     "payment terms": "(payment|net).terms?",
-    "an interval": "*interval *frequen period periods *periodicit *billingperiod *cycle term terms *cadence *recurren "
-    "every months years *duration *laufzeit *zyklus *turnus",
+    "an interval": "*interval *frequen period periods *periodicit *billingperiod *cycle term terms(?!.accept) *cadence "
+    "*recurren every months years *duration *laufzeit *zyklus *turnus",
     "a trial": "trial trials trialing",
-    "a number of seats": "*quantit qty seats *licens *licenc units *anzahl menge",
+    "a number of seats": "*quantit qty seats *licen[sc](?!e.key) units *anzahl menge",
     "a currency": "*currenc ccy *währung devise moneda valuta",
     "a sum that is owed": "*balance owed owing due *outstanding *arrears credit",
     "a plan or product": "plan *addon",
@@ -60,6 +61,9 @@ _SAID_BY = {
 _ABOUT_SOMETHING_ELSE = re.compile(
     r"\b(card|cc|e ?mail|phone|address|shipping|notes?|comments?|reason|url|cent(er|re)|end user|marketing)\b"
 )
+_PLAINLY_MONEY = re.compile(r"\b(price|amount|fee|charge|discount)s?\b")
+"""Over sums or percentages these outweigh the words above, as in `Price per end user`."""
+_NO_MISSPELLINGS = {"county", "user", "customerno", "customernr"}
 _A_BEGINNING = re.compile(r"\b(start(s|ed)?|begins?|created|updated|since|from)\b")
 _USUAL_HEADINGS = {
     "subscription": "id, sub id, subscription number, subscription code, uuid, contract id",
@@ -145,6 +149,8 @@ class Sample:
 def looks_like(column: Sample) -> str | None:
     """Such as `a price`, if leaving the column out may change what is billed."""
     if _ABOUT_SOMETHING_ELSE.search(words := column.words):
+        if (money := _PLAINLY_MONEY.search(words)) and (column.sums or column.all(_is_percentage)):
+            return "a discount" if money[1] == "discount" else "a price"
         return None
     if column.mostly(_is_interval):
         return "an interval"
@@ -155,10 +161,12 @@ def looks_like(column: Sample) -> str | None:
         return by_heading
     if column.mostly(_is_status):
         return "a status"
-    if column.all(lambda text: re.fullmatch(r"[\d.,]+ ?%", text)):
+    if column.all(_is_percentage):
         return "a discount"
     signs = (sign for each in column.sums for sign in each.signs)
     in_money = any(sign in DECIMALS or unicodedata.category(sign[-1]) == "Sc" for sign in signs)
+    if column.sums and (column.currency or months_in(words)) and len(words) > 2 and " " not in words:
+        return "a price"  # Under a heading such as `USD` or `Monthly`.
     return "a price" if in_money or column.all(lambda text: re.fullmatch(r"\d+[.,]\d\d", text)) else None
 
 
@@ -169,6 +177,8 @@ def is_said_by(column: Sample, kind: str, read: Set[str]) -> bool:
 
 
 def misspelling_of(column: Sample, absent: Iterable[str]) -> str | None:
+    if bare(column.heading) in _NO_MISSPELLINGS:
+        return None
     names = {plain(each): each for each in absent}
     return next((names[near] for near in get_close_matches(bare(column.heading), names, n=1, cutoff=0.85)), None)
 
@@ -201,6 +211,10 @@ def _holds(column: Sample, wanted: str) -> bool:
     if wanted == "net_days":
         return column.all(lambda text: re.fullmatch(r"(?i)(net[ -]*)?\d+( days)?", text))
     return bool(column.sums) if wanted in ("price", "row_total") else True
+
+
+def _is_percentage(text: str) -> bool:
+    return bool(re.fullmatch(r"[\d.,]+ ?%", text))
 
 
 def _is_status(text: str) -> bool:

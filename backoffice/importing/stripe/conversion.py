@@ -117,9 +117,7 @@ class _Converter:
         taken = {invoice.id for invoices in result.debts.values() for invoice in invoices}
         for invoice in self.billing.invoices:
             if invoice.status == "open" and invoice.id not in taken:
-                result.add(
-                    "note", invoice.id, "This open invoice is not taken over, so Stripe goes on collecting it."
-                )
+                result.add("note", invoice.id, "This open invoice is not taken over, so Stripe goes on collecting it.")
         if len(self.customer.tax_ids) > 1:
             result.add("note", self.customer.id, "The customer has several tax ids, and keeps only one.")
         if lead.tax_certificate:

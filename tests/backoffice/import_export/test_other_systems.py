@@ -76,7 +76,9 @@ def with_plans(tmp_path, monkeypatch):
         *((heading, "2040-01-01", "an end date") for heading in ("End date", "Valid until", "Termination")),
         *(("Extra", "$9", "a price"), ("Stage", "Canceled", "a status"), ("Kind", "yearly", "an interval")),
         *(("", "9.50", "a price"), ("Deal", "15%", "a discount"), ("Quantity", "4", "a number of seats")),
-        ("Tax %", "20", "a tax"),
+        *(("Tax %", "20", "a tax"), ("Marketing discount", "20%", "a discount"), ("Inactive", "true", "a status")),
+        *((heading, "9", "a price") for heading in ("Price per end user", "Amount with shipping", "Per seat", "USD")),
+        *((heading, "2040-01-01", "an end date") for heading in ("Valid to", "Stop date", "Closed on")),
     ],
 )
 def test_a_column_that_may_change_the_bill_is_a_fault_until_it_is_ignored(importer, heading, cell, kind):
@@ -87,6 +89,8 @@ def test_a_column_that_may_change_the_bill_is_a_fault_until_it_is_ignored(import
 
 def test_other_columns_are_only_mentioned(importer):
     harmless = {"Notes": "x", "Cost center": "7", "Period start": "2038-12-15", "Card expiry year": "2041", "MRR": ""}
+    harmless |= {"County": "Kent", "User": "ada", "Last active": "2026-01-01", "License key": "AB-12"}
+    harmless |= {"Net promoter score": "9", "Terms accepted": "yes", "Discount notes": "ask Bo"}
     code, _, err = importer.save(ADA | harmless).run("--dry-run")
     assert (code, err) == (0, f"These columns are not known, and are left out: {', '.join(harmless)}.\n")
 
