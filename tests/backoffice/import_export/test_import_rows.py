@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 from datetime import UTC, datetime
 
@@ -181,6 +182,10 @@ def test_every_fault_is_reported_in_order_and_nothing_is_given(opened):
 def test_memory_does_not_grow_with_the_file(opened, kind):
     def peak(count):
         reading = opened(*(ADA | {"subscription": f"s{n}", "account": f"a{n}"} for n in range(count)), kind=kind)
+        # Python reuses freed tuples unseen by tracemalloc, and a collection drops them. So each reading starts with
+        # none, and has no collection, whatever ran before it.
+        gc.collect()
+        gc.disable()
         tracemalloc.start()
         try:
             with reading as file:
@@ -188,6 +193,7 @@ def test_memory_does_not_grow_with_the_file(opened, kind):
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
+            gc.enable()
 
     peak(1)
     small, large = peak(1000), peak(2500)
