@@ -2,7 +2,7 @@
 
 import gc
 import os
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from datetime import timedelta
 from functools import partial
 from uuid import uuid4
@@ -12,12 +12,14 @@ import structlog
 from hypothesis import settings as hypothesis_settings
 from temporalio.api.workflowservice.v1 import RegisterNamespaceRequest
 from temporalio.client import Client
+from temporalio.service import RPCError
 
 from adapters.pdf.printer import Printer
 from adapters.policy_file import load_policy
 from adapters.settings import Settings
 from billing.resources import Resources
 from runtime.rehearsal import CLOCK, Rehearsal, rehearsing
+from runtime.schedule import SCHEDULE
 from runtime.temporal_server import TemporalServer
 from tests.in_process import InProcess, InProcessClient, InProcessWithMail
 from tests.servers.postgres import PostgresServer
@@ -41,9 +43,8 @@ QUICK_FOLDERS = {"billing", "rules", "tooling"}
 """These go last, so that no process is left alone with a long test at the end."""
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def temporal_server():
-    """One for each file, since it goes on polling and sweeping in every namespace that a test has left behind."""
     with TemporalServer(Settings()) as server:
         yield server
 
@@ -61,7 +62,10 @@ async def temporal(temporal_server):
     request = RegisterNamespaceRequest(namespace=client.namespace)
     request.workflow_execution_retention_period.FromTimedelta(timedelta(days=1))
     await client.workflow_service.register_namespace(request)
-    return client
+    yield client
+    # The server would go on starting sweeps here for as long as it runs.
+    with suppress(RPCError):
+        await client.get_schedule_handle(SCHEDULE).delete()
 
 
 @pytest.fixture(scope="session")
