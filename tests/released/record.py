@@ -18,6 +18,7 @@ from temporalio.client import Client as Temporal
 
 from adapters.policy_file import load_policy
 from adapters.settings import Settings
+from backoffice.keys import create_key
 from backoffice.reports import read_account, read_subscription
 from billing.resources import Resources
 from billing.transaction import real_now
@@ -76,6 +77,7 @@ class Recorder:
         await self.do("converted", "set_discount", percent="20%", periods=3, reason="Early")
         await self.subscribe("metered", clock=CLOCK, plan="metered", cycle="annual")
         await self.do("metered", "record_usage", id="billed", meter="calls", quantity=700)
+        await self.client.record_usage([{"id": "batched", "subscription": "metered", "meter": "calls"}])
         await self.subscribe("invoiced", clock=CLOCK, net_days=14, po_number="PO-7")
         await self.corrections()
         await self.clock.advance(instant("2027-01-20"))
@@ -115,6 +117,12 @@ class Recorder:
         await self.do("clinic", "buy_credits", credits=100)
         await self.do("clinic", "record_sms", id="first", characters=200, to="+1 555 0100")
         await self.do("gone", "delete_account")
+        await self.do("erased", "open_account", email="billing@erased.test", method=card(), clock=CLOCK)
+        await self.do("erased", "buy_credits", credits=100)
+        await self.do("erased", "delete_account")
+        await self.do("erased", "erase_account", reason="At their request")
+        await self.do("clinic", "update_account", metadata={"crm": "C-17"})
+        create_key(self.resources, "desk", "support")
         await self.do("", "hold", all=True, reason="An upgrade")
         await self.do("", "release", all=True, reason="Done")
 
@@ -142,7 +150,11 @@ class Recorder:
             command = {"account": who, "email": "a@b.test", "seats": {"live": 1}, "method": card(token=token)}
             await self.temporal.start_workflow("Subscription", command, id=f"subscription/{who}", task_queue=TASK_QUEUE)
         await self.reaches("started", "active")
-        await asyncio.sleep(5)
+        await self.subscribe("behind", paid_until=rfc3339(real_now() + timedelta(seconds=3)))
+        await self.do("behind", "hold", reason="So that it renews late, as in a billing run")
+        await asyncio.sleep(6)
+        await self.do("behind", "release", reason="Late enough")
+        await asyncio.sleep(3)
 
     async def reaches(self, who, status):
         async with asyncio.timeout(120):

@@ -41,8 +41,6 @@ from workflows.converter import converter_with
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/states.json"))
 RENAMED = {"alarms": "wakeups"}
 """Tables that a migration has renamed."""
-UNRELEASED = {"trialing", "end_trial", "bill_usage", "mark_overdue", "send_reminder", "Usage", "Erasure"}
-"""What no release has. record.py reaches them, so the next recording must empty this."""
 RECORDINGS = sorted(path.parent for path in Path(__file__).parent.glob("*/histories.json.gz"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
@@ -97,10 +95,10 @@ def row_counts(database):
 
 def test_the_latest_recording_has_every_state_and_workflow():
     recorded = json.loads((RELEASES[-1] / "states.json").read_text())
-    assert {state["status"] for state in recorded.values() if "status" in state} == set(Status) - UNRELEASED
+    assert {state["status"] for state in recorded.values() if "status" in state} == set(Status)
     events = [event for history in histories(RELEASES[-1]) for event in history.events]
     started = {event.workflow_execution_started_event_attributes.workflow_type.name for event in events}
-    assert started >= {each.__name__ for each in WORKFLOWS} - UNRELEASED
+    assert started >= {each.__name__ for each in WORKFLOWS}
     for kind in ("timer_fired", "workflow_execution_continued_as_new", "workflow_execution_failed"):
         assert any(event.HasField(f"{kind}_event_attributes") for event in events)
     everything = b"".join(event.SerializeToString() for event in events)
@@ -108,8 +106,8 @@ def test_the_latest_recording_has_every_state_and_workflow():
         activity._Definition.must_from_callable(each).name for each in ACTIVITIES if each.__module__ == steps.__name__
     }
     assert of_steps == {function.__name__ for function in steps._FUNCTIONS.values()}, "The worker lacks an activity."
-    assert {name for name in of_steps - UNRELEASED if name.encode() not in everything} == {"look_for_late_money"}
-    assert not [name for name in UNRELEASED if name.encode() in everything]
+    assert {name for name in of_steps if name.encode() not in everything} == {"look_for_late_money"}
+    assert b"mail: receipt, queued" in everything
 
 
 @pytest.mark.parametrize("recording", RECORDINGS, ids=lambda folder: folder.name)
@@ -140,7 +138,8 @@ def test_its_books_open_whole(release, engine, tmp_path, request):
         url = request.getfixturevalue("postgres").new_database()
         copy_to_postgres(stored, url)
     stored.close()
-    with Resources(Settings(home=tmp_path, database_url=url)) as resources, resources.db.read() as session:
+    settings = Settings(home=tmp_path, database_url=url)
+    with Resources(settings, load_policy(changes=POLICY)) as resources, resources.db.read() as session:
         # Reading a row checks each stored value against today's types.
         models = [mapper.class_ for mapper in SQLModel._sa_registry.mappers]
         assert len(models) == len(metadata.tables)
@@ -167,7 +166,7 @@ async def test_its_documents_print_and_its_billing_carries_on(release, temporal,
                 for kind in (Invoice, CreditNote)
                 for document_row in session.exec(select(kind))
             }
-        assert set(document_rows) == {"purchase", "renewal", "closing", "service", "fees", "credit_note"}
+        assert set(document_rows) >= {"purchase", "renewal", "closing", "service", "fees", "credit_note"}
         for document_row in document_rows.values():
             printed = (
                 PdfReader(BytesIO(pdf_of(resources, document_row.document, document_row.layout)))
