@@ -71,8 +71,7 @@ class EventFields(dict[str, Any]):
     """An event's fields for a template. A null field is absent from the feed."""
 
     def __init__(self, event: Event) -> None:
-        seller = "The seller" if event.actor is None else f"The seller ({event.actor or SHOWN_ERASED})"
-        who = seller if event.by is None else event.by or f"A contact ({SHOWN_ERASED})"
+        who = _who(event)
         super().__init__(shown(event.details), subscription=event.subscription, account=event.account, who=who)
         self.event = event
         if "amount" in self and "currency" in self:
@@ -84,6 +83,15 @@ class EventFields(dict[str, Any]):
     def maybe(self, name: str, template: str) -> str:
         value = self.get(name)
         return template.format(listed(value) if isinstance(value, list) else value) if value else ""
+
+
+def _who(event: Event) -> str:
+    """Whoever sends a command in a contact's name is named too."""
+    actor = event.actor or SHOWN_ERASED
+    if event.by is None:
+        return "The seller" if event.actor is None else f"The seller ({actor})"
+    contact = event.by or f"A contact ({SHOWN_ERASED})"
+    return contact if event.actor is None else f"{contact} (through {actor})"
 
 
 def _asked(it: EventFields) -> str:

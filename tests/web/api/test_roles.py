@@ -6,6 +6,7 @@ import httpx
 import pytest
 from fastapi import Response
 
+from backoffice.explain.story import explain
 from backoffice.keys import create_key, revoke_key
 from duebook.addresses import Workflow
 from tests.web.api.calling import DOORS, KEY, PURCHASE, problem
@@ -119,6 +120,18 @@ async def test_support_gives_nothing_that_a_customer_could_not_take(story, call,
         assert problem(await call("support", "POST", f"/v1/{path}{query}", **fields)) == (403, "forbidden")
     assert story.saw("command.*", "command") == [("2027-01-01", "subscribe")]
     assert (await call("support", "POST", f"/v1/subscriptions/acme/cancel{query}", now=False)).status_code == 200
+
+
+async def test_support_may_name_the_private_plan_that_a_customer_has(story, call):
+    await story.subscribe(plan="secret", seats=None)
+    assert (await call("support", "POST", "/v1/subscriptions/acme/change_plan", plan="secret")).status_code == 200
+
+
+async def test_a_key_cannot_hide_behind_a_contact(story, call):
+    await story.subscribe()
+    await call("support", "POST", "/v1/subscriptions/acme/cancel", by="ada@acme.test")
+    told = [each.text for each in explain(story.resources, "acme").story]
+    assert "ada@acme.test (through support) asked to cancel." in told
 
 
 async def test_only_a_key_acts_under_its_name(story, call):
