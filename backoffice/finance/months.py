@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime, time
 
-from sqlmodel import Session
+from sqlalchemy import func, select
+from sqlmodel import Session, col
 
 from backoffice.finance.report import Scope
 from duebook.errors import Code, Refused
 from models import clock
+from models.accounts import Account
 from models.timing import Clock
+from models.unreadable import readable
 from rules.calendar import DAY, month_of
 
 
@@ -18,6 +21,12 @@ def time_on(session: Session, clock_id: str | None) -> datetime:
     if (found := session.get(Clock, clock_id)) is None:
         raise Refused(Code.NOT_FOUND, f"There is no test clock {clock_id}.")
     return found.now
+
+
+def first_uses(session: Session, clock_id: str | None) -> dict[str, datetime]:
+    """When each currency got its first account. From then on it has a row for every month, even one of zeros."""
+    query = select(col(Account.currency), func.min(Account.opened_at)).where(col(Account.clock) == clock_id)
+    return dict(readable(session, query.group_by(Account.currency)))
 
 
 def end_of(scope: Scope, now: datetime) -> datetime:

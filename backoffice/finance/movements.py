@@ -7,14 +7,13 @@ from itertools import pairwise
 from typing import Any, NamedTuple, get_args
 
 from sqlalchemy import case, func, select
-from sqlmodel import Session, col
+from sqlmodel import Session
 
 from backoffice.exporting.table import consistent_read
-from backoffice.finance.months import month_edges, month_notes, time_on
+from backoffice.finance.months import first_uses, month_edges, month_notes, time_on
 from backoffice.finance.report import Cell, Report, Scope
 from billing.resources import Resources
 from duebook.money import Money
-from models.accounts import Account
 from models.movements import DunningMovement, DunningOutcome, MrrMovement
 from models.unreadable import readable, report_unmatchable
 from rules.mrr import Movement
@@ -46,7 +45,7 @@ def _report(resources: Resources, scope: Scope, shape: _Shape) -> Report:
         now = time_on(tx.session, scope.clock)
         edges = month_edges(scope, now)
         sums = _sums(tx.session, shape.table, scope.clock, keys, edges)
-        currencies = {} if scope.by else _first_uses(tx.session, scope.clock)
+        currencies = {} if scope.by else first_uses(tx.session, scope.clock)
     columns = ("month", *keys, "opening", *shape.kinds, shape.closing)
     rows = [dict(zip(columns, cells, strict=True)) for cells in _rows(sums, currencies, shape.kinds, edges)]
     only = ("An account is listed only for the months in which it has a movement.",) if scope.by else ()
@@ -62,12 +61,6 @@ def _sums(session: Session, table: Any, clock: str | None, keys: Sequence[str], 
     for minor, slot, kind, *key in readable(session, query):
         sums[slot][tuple(key)][kind] = int(minor)
     return sums
-
-
-def _first_uses(session: Session, clock: str | None) -> dict[str, datetime]:
-    """When each currency got its first account. From then on it has a row for every month, even one of zeros."""
-    query = select(col(Account.currency), func.min(Account.opened_at)).where(col(Account.clock) == clock)
-    return dict(readable(session, query.group_by(Account.currency)))
 
 
 def _rows(

@@ -1,11 +1,12 @@
 """The `revenue` report: what each month invoiced and earned, and what it left for later months. All is without tax."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
 from backoffice.exporting.table import consistent_read
-from backoffice.finance.months import month_edges, month_notes, time_on
+from backoffice.finance.months import first_uses, month_edges, month_notes, time_on
 from backoffice.finance.report import Cell, Report, Scope
 from backoffice.finance.sales import Sale, sales
 from billing.resources import Resources
@@ -23,6 +24,8 @@ def revenue(resources: Resources, scope: Scope) -> Report:
         now = time_on(tx.session, scope.clock)
         edges = month_edges(scope, now)
         totals = _totals(sales(tx.session, scope.clock, edges[-1]), edges, by_product=bool(scope.by))
+        for currency, since in () if scope.by else first_uses(tx.session, scope.clock).items():
+            totals[currency,].setdefault(bisect_right(edges, since), [0, 0])
     return Report("revenue", ("month", *keys, *_SUMS), list(_rows(totals, edges, keys)), month_notes(scope, edges, now))
 
 
@@ -37,7 +40,7 @@ def _totals(sold: Iterable[Sale], edges: Sequence[datetime], *, by_product: bool
 
 
 def _rows(totals: _Totals, edges: Sequence[datetime], keys: Sequence[str]) -> Iterator[dict[str, Cell]]:
-    """A currency or a product has a row in every month from its first invoice on."""
+    """A currency or a product has a row in every month from its first slot on."""
     deferred: dict[tuple[str, ...], int] = {}
     for slot in range(len(edges)):
         for key, by_slot in sorted(totals.items()):

@@ -33,6 +33,12 @@ async def test_a_year_is_earned_by_the_day_and_adds_up(tell):
     assert rows(story, "2026-01-01", "2026-12-31") == []
 
 
+async def test_a_month_without_an_invoice_has_its_row(tell):
+    story = await on_plan(tell, "small", trial_until="2027-02-01T00:00:00Z")
+    await story.at("2027-02-01")
+    assert rows(story, "2026-12-01") == ["2027-01 USD 0.00 0.00 0.00", "2027-02 USD 31.00 0.00 31.00"]
+
+
 async def test_a_credit_takes_back_its_share_of_the_past_in_its_own_month(tell):
     story = await on_plan(tell, "year")
     await story.at("2027-02-01")
