@@ -46,7 +46,7 @@ class Subscription(SQLModel, table=True):
     purchase: str | None = None
     """The round of its undecided purchase."""
     mrr: int | None = big(None)
-    """The sum of its MRR movements. None until it first has any MRR, and while it is not running."""
+    """The sum of its MRR movements. None until it first has any MRR, and once it has ended."""
     started_at: datetime = instant()
     ended_at: datetime | None = instant(None)
 

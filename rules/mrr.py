@@ -26,9 +26,9 @@ def monthly_value(schedule: BillingSchedule, included: Iterable[Tax] = ()) -> Mo
 
 
 def counted(before: int | None, value: int | None) -> int | None:
-    """A subscription counts from its first MRR until it stops running, which is when it has no `value`.
+    """A subscription counts from its first MRR until it ends, which is when it has no `value`.
 
-    So a free plan or a full discount is a contraction to zero, and one that never cost anything does not count.
+    So a pause, a free plan or a full discount is a contraction to zero. One that never cost anything does not count.
     """
     return None if before is None and not value else value
 

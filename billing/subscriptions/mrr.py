@@ -4,6 +4,7 @@ from functools import partial
 
 from billing.invoices.issuing import invoice_facts
 from billing.transaction import Transaction
+from duebook.state import Status
 from models.movements import MrrMovement, shared_columns
 from models.subscriptions import Subscription
 from rules.mrr import counted, monthly_value, movement
@@ -29,7 +30,7 @@ def _record(tx: Transaction, subscription: Subscription) -> None:
 
 def _value(tx: Transaction, subscription: Subscription) -> int | None:
     if not subscription.status.running:
-        return None
+        return 0 if subscription.status is Status.PAUSED else None
     inclusive = subscription.schedule.currency in tx.policy.tax.inclusive
     included = invoice_facts(tx, tx.account(subscription.account)).taxes if inclusive else ()
     return monthly_value(subscription.schedule, included).minor

@@ -32,16 +32,18 @@ def test_the_history_is_rebuilt(engine, tmp_path, request):
     stored.close()
     with Resources(Settings(home=tmp_path, database_url=url), load_policy(changes=POLICY)) as resources:
         # Eight at 36.00 and a year at 32.40. Two add seats for 44.00 and the year for 39.60; then one pays 5.00 less.
+        # One at 80.00 pauses, and two at 36.00 end.
         assert figures("mrr") == [
             "2027-01 USD 0.00 320.40 127.60 0.00 0.00 0.00 448.00",
-            "2027-02 USD 448.00 0.00 12.00 5.00 152.00 0.00 303.00",
+            "2027-02 USD 448.00 0.00 12.00 85.00 72.00 0.00 303.00",
         ]
         assert figures("dunning")[1] == "2027-02 USD 0.00 42.84 0.00 0.00 0.00 0.00 42.84"
         assert figures("receivables") == ["USD 85.68 25.00 0.00 0.00 0.00 110.68"]
         with resources.read() as session:
             for each in session.exec(select(Subscription)):
-                assert each.mrr == (monthly_value(each.schedule).minor if each.status.running else None)
+                stopped = 0 if each.state == "paused" else None
+                assert each.mrr == (monthly_value(each.schedule).minor if each.status.running else stopped)
         cancel = Message(id="m", name="cancel", payload={"now": True})
         execute_command(resources, CommandInput(workflow="subscription/grace", message=cancel), patient=False)
-        assert figures("mrr")[1] == "2027-02 USD 448.00 0.00 12.00 5.00 188.00 0.00 267.00"
+        assert figures("mrr")[1] == "2027-02 USD 448.00 0.00 12.00 85.00 108.00 0.00 267.00"
         assert figures("dunning")[1] == "2027-02 USD 0.00 42.84 0.00 0.00 0.00 42.84 0.00"

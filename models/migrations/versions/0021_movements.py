@@ -22,7 +22,8 @@ down_revision = "0020"
 
 _DAMAGED = (ValueError, TypeError, KeyError, AttributeError, ArithmeticError)
 """A damaged value is left out, and stops nothing."""
-_RUNNING = ("active", "grace", "suspended")
+_COUNTED = ("active", "grace", "suspended", "paused")
+"""A paused subscription has no seats, so it counts at zero."""
 _MONTHS = {"monthly": 1, "quarterly": 3, "semiannual": 6, "annual": 12}
 _EVENTS = """SELECT subscription, account, position, at, type, details FROM events WHERE subscription IS NOT NULL
     AND type IN ('subscription.status', 'seats.changed', 'invoice.issued') ORDER BY subscription, position"""
@@ -37,7 +38,7 @@ _INVOICES = """SELECT i.number, i.serial, i.account, i.status, i.due, i.issued_a
 
 
 class _Point(NamedTuple):
-    """What a subscription was worth from an event on. It has no `value` while it is not running."""
+    """What a subscription was worth from an event on. It has no `value` once it has ended."""
 
     position: int
     at: datetime
@@ -109,7 +110,8 @@ def _points(accounts: dict[str, Any]) -> Iterator[_Point]:
         with suppress(*_DAMAGED):
             today.pop(row.id, None)
             schedule = BillingSchedule.model_validate_json(row.schedule)
-            today[row.id] = monthly_value(schedule).minor if row.state in (*_RUNNING, "trialing") else None
+            worth = 0 if row.state == "paused" else monthly_value(schedule).minor
+            today[row.id] = worth if row.state in (*_COUNTED, "trialing") else None
             phase = schedule.current
             prices[row.id] = {
                 name: item.price(phase.cycle).cost(1) / phase.months for name, item in phase.items.items()
@@ -129,17 +131,17 @@ def _replay(events: Sequence[Any], stored: dict[str, Fraction], accounts: dict[s
     }
     points: dict[tuple[datetime, str], _Point] = {}
     seats: dict[str, int] = {}
-    running = False
+    counts = False
     for event, (_, ahead) in zip(events, invoiced, strict=True):
         with suppress(*_DAMAGED):
             prices |= ahead
             if event.type == "subscription.status":
-                running = json.loads(event.details)["status"] in _RUNNING
+                counts = json.loads(event.details)["status"] in _COUNTED
             elif event.type == "seats.changed":
                 details = json.loads(event.details)
                 seats[details["product"]] = details["usable"]
             cost = sum((prices.get(product, 0) * count for product, count in seats.items()), Fraction())
-            value = Money.parse("1", accounts[event.account].currency).times(cost).minor if running else None
+            value = Money.parse("1", accounts[event.account].currency).times(cost).minor if counts else None
             at = _instant(event.at)
             # The events of one instant are one change.
             points[at, event.account] = _Point(event.position, at, event.account, event.subscription, value)

@@ -78,14 +78,14 @@ async def test_a_trial_a_full_discount_and_a_free_plan_are_no_churn(tell):
     ]
 
 
-async def test_a_pause_is_churn_and_a_resumption_is_one_reactivation(story):
+async def test_a_pause_is_no_end_and_so_no_churn(story):
     await story.subscribe(on="2027-01-10")
     await story.do("set_seats", seats={"meetings": 0})
     await story.at("2027-03-01")
     await story.do("set_seats", seats={"meetings": 1})
     assert figures(story, "mrr")[1:] == [
-        "2027-02 opening=36.00 churn=36.00",
-        "2027-03 reactivation=12.00 closing=12.00",
+        "2027-02 opening=36.00 contraction=36.00",
+        "2027-03 expansion=12.00 closing=12.00",
     ]
 
 
