@@ -14,15 +14,14 @@ from starlette.responses import RedirectResponse, Response
 
 from backoffice.console_sessions import caller_in_session
 from backoffice.keys import Caller
-from billing.resources import Resources
 from duebook.commands import COMMANDS
 from duebook.errors import BadInput
 from rules.roles import Permission, may, may_send
 from web.console.errors import Denied, SignedOut
 from web.console.theme import html, path_to
-from web.portal.request import MAX_PAGE, form_of
+from web.page_request import PageRequest
+from web.portal.request import form_of
 from web.portal.theme import public_url
-from web.services import Services
 
 SESSION_COOKIE = "duebook_console"
 _NOTE_COOKIE = "duebook_console_note"
@@ -30,7 +29,7 @@ STALE_FORM = "That form is from another sign-in, so nothing was changed. Go back
 
 
 @dataclass(frozen=True, repr=False)
-class StaffRequest:
+class StaffRequest(PageRequest):
     """What every console route gets: a request whose session and role have been checked."""
 
     request: Request
@@ -40,22 +39,9 @@ class StaffRequest:
     """The form, or for a GET the query."""
 
     @property
-    def services(self) -> Services:
-        return self.request.app.state.services  # type: ignore[no-any-return]
-
-    @property
-    def resources(self) -> Resources:
-        return self.services.resources
-
-    @property
     def csrf_token(self) -> str:
         """Every form carries this, and only someone with the session's cookie can know it."""
         return hmac.new(self.secret.encode(), b"form", "sha256").hexdigest()
-
-    @property
-    def page_number(self) -> int:
-        asked = self.values.get("page", "")
-        return min(int(asked), MAX_PAGE) if re.fullmatch("[1-9][0-9]{0,8}", asked) else 1
 
     def position(self, name: str) -> int | None:
         """A position in the feed, from the query."""

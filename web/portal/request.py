@@ -19,7 +19,6 @@ from backoffice.reports.overview import credit_alert, debts_of, late_invoices
 from backoffice.reports.payments import undecided_payments
 from billing.commands.preview import preview
 from billing.notices.links import Admission, admit, is_former_administrator, session_of, signer
-from billing.resources import Resources
 from billing.transaction import Transaction, reading
 from duebook.commands import AddMethod, BuyCredits, Command, parse_command
 from duebook.errors import Code, Refused
@@ -27,21 +26,20 @@ from duebook.fields import LongText
 from duebook.state import Answer
 from models.accounts import Account
 from models.outbox import Notice
+from web.page_request import PageRequest
 from web.portal.errors import AccessDenied, deny_guess
 from web.portal.messages import CustomerRefusal, customer_message
 from web.portal.shelf import plans_on_sale
 from web.portal.stale import what_changed
 from web.portal.theme import html, public_url, root_of
-from web.services import Services
 
 COOKIE_SECONDS = 86_400
-MAX_PAGE = 1_000
 ADMINISTRATOR = "administrator"
 _SEEN = TypeAdapter(dict[LongText, str])
 
 
 @dataclass(frozen=True, repr=False)
-class PortalRequest:
+class PortalRequest(PageRequest):
     """What every portal route gets: a request whose link has been verified."""
 
     request: Request
@@ -49,14 +47,6 @@ class PortalRequest:
     admission: Admission
     values: QueryParams
     """The form, or for a GET the query."""
-
-    @property
-    def services(self) -> Services:
-        return self.request.app.state.services  # type: ignore[no-any-return]
-
-    @property
-    def resources(self) -> Resources:
-        return self.services.resources
 
     @property
     def account(self) -> Account:
@@ -104,11 +94,6 @@ class PortalRequest:
             return _SEEN.validate_json(self.values.get("seen", "{}") if self.request.method == "POST" else "{}")
         except ValidationError:
             raise AccessDenied("stale_form") from None
-
-    @property
-    def page_number(self) -> int:
-        asked = self.values.get("page", "")
-        return min(int(asked), MAX_PAGE) if re.fullmatch("[1-9][0-9]{0,8}", asked) else 1
 
     def command_key(self, key: str) -> str:
         return f"portal-{session_of(self.token)}-{key}"
