@@ -1,7 +1,7 @@
 """Who has used each coupon, and how often it has been used. A code is stored in lower case."""
 
 from sqlalchemy import delete, text, update
-from sqlmodel import Field, Session, SQLModel, col, select
+from sqlmodel import Field, Session, SQLModel, col
 
 from models.columns import account_id, big
 
@@ -35,7 +35,3 @@ def add_use(session: Session, code: str, account: str) -> int:
 def remove_use(session: Session, code: str, account: str) -> None:
     session.exec(delete(CouponUse).filter_by(account=account, code=code))
     session.exec(update(CouponCount).filter_by(code=code).values(uses=col(CouponCount.uses) - 1))
-
-
-def uses_by_code(session: Session) -> dict[str, int]:
-    return dict(session.exec(select(CouponCount.code, CouponCount.uses)).all())

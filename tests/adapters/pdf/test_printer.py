@@ -80,7 +80,6 @@ def test_a_process_dies_with_its_parent_which_never_imports_weasyprint():
 import os, signal, sys
 from adapters.pdf.layout import load_layout
 from adapters.pdf.printer import Printer
-from adapters.pdf.render_process import Job
 from adapters.templates.samples import INVOICE
 printer = Printer()
 print(printer.pdf(INVOICE, load_layout(None))[:4].decode(), "weasyprint" in sys.modules, flush=True)
