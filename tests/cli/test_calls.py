@@ -81,7 +81,10 @@ def test_flags_become_fields(do, given, payload):
         ("add_method acme --method visa", "--token is required."),
         ("extend-grace acme --days three --reason x", "--days: expected a valid integer."),
         ("hold --reason x", "or give --all"),
-        ("export", "transactions, invoices, tax, balance, subscriptions. See `duebook export --help`."),
+        (
+            "export",
+            "transactions, invoices, tax, balance, balance-entries, subscriptions, usage, journal, account. See",
+        ),
         ("send missing.jsonl", "missing.jsonl cannot be read: No such file or directory."),
         ("send - --resume 12", "--resume: expected"),
         ("simulate missing.toml", "missing.toml cannot be read"),
