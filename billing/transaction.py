@@ -179,6 +179,8 @@ class Transaction:
 
     def emit(self, kind: EventType, account: str | None, subscription: str | None = None, /, **details: Any) -> None:
         """An invoice or credit note among the details stands for its number, which it may not have yet."""
+        if self.committed:
+            raise InvariantViolation(f"{kind} came after the commit.")
         if unlisted := details.keys() - kind.fields:
             raise InvariantViolation(f"{kind} has no field {min(unlisted)}.")
         event = {"id": new_id("evt"), "at": self.now, "type": kind.value, "details": details}

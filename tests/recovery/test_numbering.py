@@ -3,7 +3,7 @@
 import pytest
 from sqlalchemy import event
 
-from billing.transaction import writing
+from billing.transaction import InvariantViolation, writing
 from duebook.events import EventType
 
 NUMBERING = """
@@ -51,3 +51,10 @@ def test_the_cursor_is_the_transactions_own_last_event(open_harness):
         cursor = tx.commit()
     last = harness.events("credits.changed")[-1]
     assert (cursor.position, cursor.event, last["balance"]) == (last["position"], last["id"], 2)
+
+
+def test_an_event_after_the_commit_is_not_dropped_in_silence(harness):
+    with writing(harness.resources, "test", "test") as tx:
+        tx.commit()
+        with pytest.raises(InvariantViolation, match="after the commit"):
+            tx.emit(EventType.CREDITS_CHANGED, "acme", balance=1)
