@@ -21,7 +21,7 @@ from activities.waking import wake
 from adapters.gateways.sandbox import Sandbox
 from adapters.settings import Settings
 from benchmarks.padding import pad
-from benchmarks.rig import Contestant, Rig, Run, after, until
+from benchmarks.rig import POLL_SECONDS, Contestant, Rig, Run, after, until
 from benchmarks.usage_books import write_policy
 from benchmarks.usage_sender import Sender, batch_for
 from duebook.commands import MAX_BATCH
@@ -45,6 +45,7 @@ percent = "20%"
 """
 _RECEIPTS = """SELECT count(*) FROM events
     WHERE position > :since AND type = 'notice.receipt' AND split_part(account, '.', 1) = :name"""
+_ALL_CHARGED = "SELECT count(*) >= :size FROM sandbox_transfers WHERE split_part(account, '.', 1) = :name"
 _WITH_EVERYTHING = """SELECT count(*) FROM invoices WHERE split_part(account, '.', 1) = :name AND tax > 0
     AND content LIKE '%LAUNCH%' AND serial IN (SELECT invoice FROM usage_charges WHERE minor > 0)"""
 
@@ -161,7 +162,9 @@ class Site(Contestant):
 
     async def measure(self, name: str, run: Run, due: datetime) -> Run:
         over = asyncio.Event()
-        meanwhile = asyncio.gather(self._rescue(run, due, over), self._send_usage(name, run, due, over))
+        meanwhile = asyncio.gather(
+            self._time_charges(name, run, due), self._rescue(run, due, over), self._send_usage(name, run, due, over)
+        )
         await super().measure(name, run, due)
         over.set()
         await meanwhile
@@ -170,8 +173,13 @@ class Site(Contestant):
             raise SystemExit(f"The gateway shows {len(charges)} charges for {run.size} renewals.")
         if self.customer.used and self.ask(_WITH_EVERYTHING, name=name) != run.size:
             raise SystemExit("Some invoices lack their discount, their usage or their VAT.")
-        run.last_charge = (max(each.at for each in charges) - due).total_seconds()
         return run
+
+    async def _time_charges(self, name: str, run: Run, due: datetime) -> None:
+        """By watching, since the gateway's record is in whole seconds."""
+        await asyncio.sleep(due.timestamp() - time.time())
+        await self.until_answer(_ALL_CHARGED, True, every=POLL_SECONDS, name=name, size=run.size)
+        run.last_charge = time.time() - due.timestamp()
 
     async def _rescue(self, run: Run, due: datetime, over: asyncio.Event) -> None:
         """At a fixed interval, so that a slow period is sampled as often as a quick one."""
