@@ -43,7 +43,7 @@ SUBCOMMANDS = {
     },
     "Run in production": {
         "worker": ("cli.production:worker", "Run the workflows and activities"),
-        "serve": ("cli.production:serve", "Serve the HTTP API and the customer portal"),
+        "serve": ("cli.production:serve", "Serve the HTTP API, the customer portal and the console"),
         "keys": ("cli.keys:keys", "Create, list and revoke API keys with roles"),
         "webhooks": ("cli.webhooks:webhooks", "Manage the delivery of events to your services"),
         "migrate": ("cli.migrate:migrate", "Bring the database's tables up to date"),

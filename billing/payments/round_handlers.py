@@ -130,6 +130,12 @@ class InvoiceRound(RoundHandler):
 class RenewalRound(InvoiceRound):
     """Collects a renewal or a month's usage. If it fails, the subscription's dunning begins or goes on."""
 
+    def open_invoices(self, tx: Transaction, round_: Round) -> Invoices:
+        """A round with an invoice's own debt has no other, and its workflow has usually read that one already."""
+        known = tx.kept(Invoice) if tx.prefetch and tx.prefetch.workflow == round_.owner else []
+        alone = [each for each in known if (each.round, each.debt) == (round_.id, round_.debt)]
+        return alone or super().open_invoices(tx, round_)
+
     def plan_retries(self, tx: Transaction, round_: Round, invoices: Invoices, *, first: bool) -> None:
         if subscription := dunned_for(tx, invoices[0]):
             renewal_failed(tx, subscription, invoices[0])
