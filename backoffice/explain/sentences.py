@@ -91,7 +91,7 @@ def _who(event: Event) -> str:
     if event.by is None:
         return "The seller" if event.actor is None else f"The seller ({actor})"
     contact = event.by or f"A contact ({SHOWN_ERASED})"
-    return contact if event.actor is None else f"{contact} (through {actor})"
+    return f"{contact} (through {event.actor})" if event.actor else contact
 
 
 def _asked(it: EventFields) -> str:

@@ -8,7 +8,7 @@ from adapters import formats
 from duebook.commands import COMMANDS
 from duebook.money import Money
 from duebook.notices import NOTICES
-from models.personal_data.events import ERASED
+from models.personal_data import ERASED
 from rules.calendar import in_days
 from rules.documents import ChargedTax, InvoiceContent, Line, PricedLines
 

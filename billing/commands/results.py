@@ -19,8 +19,8 @@ from models.feed import Counter, Result, keyed_result_of
 from models.keys import is_key_name
 from models.payloads import Message
 from models.payments import Origin, Round
+from models.personal_data import ERASED
 from models.personal_data.columns import erased_origin
-from models.personal_data.events import ERASED
 from models.timing import everyone
 
 UNKEYED = "delivery"

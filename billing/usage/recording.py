@@ -22,7 +22,7 @@ from duebook.fields import MAX_USAGE
 from duebook.state import RefusedEvent, Status, UsageAnswer
 from models.accounts import Account
 from models.columns import UnreadableValue, ticks
-from models.personal_data.events import ERASED
+from models.personal_data import ERASED
 from models.subscriptions import latest_subscription
 from models.timing import Clock
 from models.usage import UsageEvent, is_invoiced, lock_usage, seconds

@@ -14,8 +14,9 @@ from duebook.commands import EraseAccount
 from duebook.events import EventType
 from models.feed import EventRow
 from models.payments import OFFLINE, Attempt, Origin
+from models.personal_data import ERASED
 from models.personal_data import ownership as own
-from models.personal_data.events import ERASED, erased_details
+from models.personal_data.events import erased_details
 from models.personal_data.ownership import Owned
 from models.search import SearchTerm
 from models.tables import metadata

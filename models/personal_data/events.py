@@ -5,9 +5,8 @@ from typing import Any
 
 from duebook.events import EventType
 from models.payments import OFFLINE
+from models.personal_data import ERASED
 
-ERASED = ""
-"""What is left of a text. It differs from a missing one, so the feed still says that a contact acted."""
 _PERSONAL = {
     EventType.COMMAND_ACCEPTED: "reason",
     EventType.COMMAND_REFUSED: "reason message",

@@ -4,8 +4,6 @@ import asyncio
 from datetime import timedelta
 from functools import partial
 
-from temporalio.worker import Replayer
-
 from activities.waking import wake
 from adapters.settings import Settings
 from billing.commands.execute import execute_command
@@ -14,10 +12,10 @@ from billing.resources import Resources
 from billing.transaction import real_now
 from models.payloads import CommandInput, Message
 from runtime.workers import working
+from tests.released.test_releases import replay
 from tests.story import card
 from tests.waiting import eventually
-from worker import WORKFLOWS, workflow_runner
-from workflows.converter import CONVERTER
+from worker import WORKFLOWS
 
 
 async def test_only_a_plain_renewal_is_queued_and_its_history_replays(temporal, tmp_path):
@@ -42,8 +40,7 @@ async def test_only_a_plain_renewal_is_queued_and_its_history_replays(temporal, 
             await eventually(mailed)
             await eventually(partial(shown, "paid"))
     assert (await shown("paid"), await shown("unpaid")) == (["mail: receipt, queued"], ["send_notices"])
-    replayer = Replayer(workflows=WORKFLOWS, data_converter=CONVERTER, workflow_runner=workflow_runner())
-    await replayer.replay_workflow(await temporal.get_workflow_handle("subscription/paid").fetch_history())
+    assert await replay(WORKFLOWS, [await temporal.get_workflow_handle("subscription/paid").fetch_history()]) == {}
 
 
 def raw(history):

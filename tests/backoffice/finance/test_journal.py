@@ -80,7 +80,8 @@ async def test_an_imported_debt_was_earned_elsewhere(story, tmp_path):
         "01-01 balance_import: Opening 5.00, CustomerBalances -5.00",
         "01-13 write_off: Receivables -38.97, BadDebt 38.97",
     ]
-    assert revenue(story.resources, Scope(date(2027, 1, 1), date(2027, 1, 31), story.resources.rehearsal)).rows == []
+    [january] = revenue(story.resources, Scope(date(2027, 1, 1), date(2027, 1, 31), story.resources.rehearsal)).rows
+    assert (january["invoiced"], january["earned"], january["deferred"]) == (0, 0, 0)
 
 
 async def test_the_command_writes_each_format_and_keeps_text_as_text(story, capsys, monkeypatch, tmp_path):
