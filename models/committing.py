@@ -24,13 +24,17 @@ WITH taken AS (UPDATE counters SET value = greatest(value + 1, %s) WHERE name = 
 UPDATE {table} SET sequence = value, number = %s || lpad(value::text, greatest(length(value::text), %s), '0')
 FROM taken WHERE serial = %s;"""
 _DIGITS_OF = "(SELECT substr(number, %s) FROM {table} WHERE serial = %s)"
+# What is taken is also put in a setting, since the driver gives only the last statement's result.
 _APPEND = """
-WITH taken AS (UPDATE counters SET value = value + %s WHERE name = 'events' RETURNING value)
+WITH taken AS (
+    UPDATE counters SET value = value + %s WHERE name = 'events'
+    RETURNING value, set_config('duebook.position', value::text, false)
+)
 INSERT INTO events (position, {names}) SELECT value + back, {cells} FROM taken, (VALUES {rows}) new (back, {names});"""
 # A new transaction follows, since the driver believes that one is still open.
 _COMMIT = """
 COMMIT AND CHAIN;
-SELECT position, {digits} FROM events WHERE id = %s ORDER BY position DESC LIMIT 1"""
+SELECT current_setting('duebook.position')::bigint, {digits}"""
 
 
 class Unnumbered(NamedTuple):
@@ -63,7 +67,7 @@ def commit_with_events(session: Session, events: Sequence[dict[str, Any]], new: 
     stores = [(each.name, each.type.bind_processor(connection.dialect)) for each in _EVENT_COLUMNS]
     for back, event in enumerate(events, 1 - len(events)):
         values += [back, *(store(event[name]) if store else event[name] for name, store in stores)]
-    request, values = request + _COMMIT.format(digits=digits), [*values, *of_document, events[-1]["id"]]
+    request, values = request + _COMMIT.format(digits=digits), [*values, *of_document]
     position, taken = connection.exec_driver_sql(request, tuple(values)).one()
     if new:
         set_committed_value(new.document, "sequence", int(taken))

@@ -23,9 +23,10 @@ quietly() {
 }
 
 find_python() {
-  local python
+  local python system=
   # The system's own build is optimised, and one that pyenv has compiled is not.
-  for python in ${PYTHON:+"$PYTHON"} /usr/bin/python3 python3 python3.13 python3.12 python3.11 python3.14; do
+  case :$PATH: in *:/usr/bin:*) system=/usr/bin/python3 ;; esac
+  for python in ${PYTHON:+"$PYTHON"} ${system:+"$system"} python3 python3.13 python3.12 python3.11 python3.14; do
     # Debian ships ensurepip, which venv needs, apart from Python.
     if "$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
       command -v "$python" && return
