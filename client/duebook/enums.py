@@ -16,3 +16,7 @@ class OpenEnum(StrEnum):
         member: Self = vars(cls).get("__new_member__", str.__new__)(cls, value)
         member._name_, member._value_ = value.upper().replace(".", "_"), value
         return member
+
+    def __reduce_ex__(self, protocol: object) -> tuple[type[Self], tuple[str]]:
+        """Some releases of Python 3.11 pickle a member by its name, which finds only the known ones."""
+        return type(self), (self.value,)

@@ -36,4 +36,5 @@ async def tls_proxy(authority, target):
             yield f"{LOOPBACK}:{server.sockets[0].getsockname()[1]}", sent
         finally:
             for writer in writers:
-                writer.transport.abort()
+                with suppress(AttributeError):  # Python 3.11.2 raises it for a TLS transport that has closed.
+                    writer.transport.abort()
