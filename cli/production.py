@@ -62,6 +62,8 @@ async def _work(settings: Settings, host: str, port: int | None) -> None:
         log.info("worker started", **where, gateways=sorted(resources.gateways), policy=policy)
         # What is loaded by now is never freed, so spare the collector from scanning it.
         gc.freeze()
+        # Only a full collection frees a workflow that has left the cache. Rarer ones let 100 MB of those pile up.
+        gc.set_threshold(20_000, 1, 1)
         try:
             await asyncio.Future()
         finally:
