@@ -209,6 +209,19 @@ async def test_only_the_seller_ends_at_once_and_the_id_may_end_so_again(tell):
     assert (amounts(story, 2), amounts(story, 4)) == (["12.00", "5.00"], ["5.00"])
 
 
+async def test_ending_at_once_gives_back_a_month_whose_payment_was_undecided_and_bills_the_rest(tell):
+    story = await metered(tell)
+    await use(story, 150, on="2027-09-05")
+    story.steer("pending")
+    await use(story, 120, on="2027-10-01T00:02")
+    await story.do("cancel", now=True)
+    story.steer("ok")
+    await story.at("2027-10-04")
+    assert totals(story) == ["10.00", "15.00", "2.00"]
+    assert sorted(amount for *_, amount in story.captured) == ["10.00", "15.00", "2.00"]
+    assert [amount for *_, amount in story.refunded] == ["15.00"]
+
+
 @pytest.mark.parametrize(("earlier", "refunded"), [(None, ["5.00"]), ("2.00", ["2.00", "3.00"]), ("5.00", ["5.00"])])
 async def test_refunding_a_renewal_keeps_its_share_for_usage(tell, earlier, refunded):
     story = await metered(tell, coupon="HALF")

@@ -8,9 +8,13 @@ from decimal import Decimal
 from itertools import count
 
 import httpx
+from sqlalchemy.exc import OperationalError
 
 from billing.transaction import real_now
+from duebook.addresses import Workflow
+from duebook.errors import Unavailable
 from duebook.fields import rfc3339
+from models.invoices import Invoice
 from rules.calendar import billing_date
 from tests.chaos.customers import send, subscribe_paid_up
 
@@ -58,7 +62,17 @@ class Senders:
                 if last:
                     break
             for name in self.began:
-                tg.create_task(send(storm.client, "cancel", subscription=name, now=True))
+                tg.create_task(self._end(storm, name))
+
+    async def _end(self, storm, name):
+        """Only once its month is paid for: ending at once would write off an invoice that is still being collected."""
+        while True:
+            with suppress(Unavailable, OperationalError):
+                await storm.client.tick(Workflow("subscription", name))
+                if not storm.site.count(Invoice, Invoice.account == name, Invoice.status == "open"):
+                    break
+            await asyncio.sleep(1)
+        await send(storm.client, "cancel", subscription=name, now=True)
 
     async def _arrive(self, storm):
         """In step with the other customers, so that the months end among the blows."""
