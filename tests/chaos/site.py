@@ -1,9 +1,11 @@
 """The servers and workers of one run, and the blows that fall on them."""
 
+import itertools
 import os
 import secrets
 import signal
 import sys
+import threading
 import time
 from collections import Counter
 from random import Random
@@ -30,6 +32,7 @@ MID_WRITE = "of them in the middle of a write"
 TEMPORAL = "times that Temporal was killed"
 POSTGRES = "times that PostgreSQL was killed"
 SMTP = "spells in which SMTP refused"
+REFUSED = "starts that were refused during an outage, and made again"
 AIM_SECONDS = 3
 _SILENT_WRITERS = """(SELECT count(*) FROM pg_stat_activity
     WHERE state = 'idle in transaction' AND backend_xid IS NOT NULL
@@ -61,8 +64,8 @@ class Site:
             patch.dict(os.environ, environment | ({"DUEBOOK_SWEEP_SECONDS": "2"} if plan.hurry else {}))
         )
         self.resources = stack.enter_context(Resources(Settings()))
-        self.workers, self.started, self.mail_resumes_at = [], 0, 0
-        self.struck, self.frozen = Counter(), {}
+        self.workers, self.starts, self.mail_resumes_at = [], itertools.count(1), 0
+        self.struck, self.frozen, self.logs, self.replacing_serve = Counter(), {}, {}, threading.Lock()
         stack.callback(lambda: [worker.end(signal.SIGKILL) for worker in self.workers])
         self.workers += [self.start_worker() for _ in range(plan.workers)]
         if plan.metered:
@@ -70,19 +73,40 @@ class Site:
             stack.callback(lambda: self.serve.end(signal.SIGKILL))
 
     def start_serve(self):
-        program = [sys.executable, "-m", "starter", "serve", "--port", str(self.port)]
-        return Child(program, log=self.folder / f"serve-{self.struck[SERVE]}.log", cwd=ROOT)
+        return self._start("serve", "-m", "starter", "serve", "--port", str(self.port))
 
     def kill_serve(self):
-        self.serve.end(signal.SIGKILL)
-        self.struck[SERVE] += 1
-        self.serve = self.start_serve()
+        with self.replacing_serve:
+            self.serve.end(signal.SIGKILL)
+            self.struck[SERVE] += 1
+            self.serve = self.start_serve()
 
     def start_worker(self):
         flags = ["--hurry"] * self.plan.hurry + ["--break-key"] * self.plan.break_key
         program = ["-m", "tests.chaos.worker", *flags] if flags else ["-m", "starter", "worker"]
-        self.started += 1
-        return Child([sys.executable, *program], log=self.folder / f"worker-{self.started}.log", cwd=ROOT)
+        return self._start("worker", *program)
+
+    def _start(self, name, *program):
+        log = self.folder / f"{name}-{next(self.starts)}.log"
+        child = Child([sys.executable, *program], log=log, cwd=ROOT)
+        self.logs[child] = log
+        return child
+
+    def _restart_refused(self):
+        """As a supervisor would, since a process does not start while a server is down. A later crash still shows."""
+
+        def refused(child, sign_of_start):
+            return not child.running and sign_of_start not in self.logs[child].read_text()
+
+        for place, worker in enumerate(self.workers):
+            if refused(worker, "worker started"):
+                self.struck[REFUSED] += 1
+                self.frozen.pop(worker, None)
+                self.workers[place] = self.start_worker()
+        with self.replacing_serve:
+            if self.plan.metered and refused(self.serve, "Serving on"):
+                self.struck[REFUSED] += 1
+                self.serve = self.start_serve()
 
     def strike(self, kind):
         self.struck[kind] += 1
@@ -120,6 +144,7 @@ class Site:
 
     def mend(self):
         """End the freezes and the refusals of mail that have had their time."""
+        self._restart_refused()
         if time.monotonic() > self.mail_resumes_at and self.count(Notice, Notice.failures > 0):
             self.smtp.refuse = None
         for worker in [worker for worker, until in self.frozen.items() if time.monotonic() > until]:
