@@ -7,6 +7,7 @@ from contextlib import suppress
 from decimal import Decimal
 from itertools import permutations
 from threading import Barrier
+from uuid import uuid4
 
 import pytest
 
@@ -77,7 +78,7 @@ def race(resources, commands):
         do, fields = command
         workflow = Workflow.named_in(do, fields).id
         start.wait()
-        message = Message(id=f"{do}-{id(fields)}", name=do, payload=fields)
+        message = Message(id=uuid4().hex, name=do, payload=fields)
         for _ in range(MOST_STEPS):
             snapshot = execute_command(resources, CommandInput(workflow=workflow, message=message), patient=False)
             if snapshot.due:
