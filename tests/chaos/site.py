@@ -1,6 +1,5 @@
 """The servers and workers of one run, and the blows that fall on them."""
 
-import itertools
 import os
 import secrets
 import signal
@@ -64,7 +63,7 @@ class Site:
             patch.dict(os.environ, environment | ({"DUEBOOK_SWEEP_SECONDS": "2"} if plan.hurry else {}))
         )
         self.resources = stack.enter_context(Resources(Settings()))
-        self.workers, self.starts, self.mail_resumes_at = [], itertools.count(1), 0
+        self.workers, self.mail_resumes_at = [], 0
         self.struck, self.frozen, self.logs, self.replacing_serve = Counter(), {}, {}, threading.Lock()
         stack.callback(lambda: [worker.end(signal.SIGKILL) for worker in self.workers])
         self.workers += [self.start_worker() for _ in range(plan.workers)]
@@ -87,7 +86,7 @@ class Site:
         return self._start("worker", *program)
 
     def _start(self, name, *program):
-        log = self.folder / f"{name}-{next(self.starts)}.log"
+        log = self.folder / f"{name}-{len(self.logs)}.log"
         child = Child([sys.executable, *program], log=log, cwd=ROOT)
         self.logs[child] = log
         return child
@@ -143,7 +142,7 @@ class Site:
             time.sleep(self.random.uniform(0.02, 0.1))
 
     def mend(self):
-        """End the freezes and the refusals of mail that have had their time."""
+        """Repeat the starts that were refused, and end the freezes and refusals of mail that have had their time."""
         self._restart_refused()
         if time.monotonic() > self.mail_resumes_at and self.count(Notice, Notice.failures > 0):
             self.smtp.refuse = None
