@@ -50,12 +50,15 @@ async def test_a_command_that_is_kept_waiting_moves_ahead_of_the_batch(temporal,
             who = {"subscription": "acme", "account": "acme", "email": "ada@acme.test", "seats": {"meetings": 1}}
             await client.send(Subscribe(**who, paid_until=real_now() + timedelta(days=20)))
             await reaches(handle, "active", BATCH)
-        await wake(temporal, [f"subscription/crowd-{number}" for number in range(300)])
+        # The crowd must outlast the 5 s after which Temporal schedules a waiting task again, at its new priority.
+        crowd = [f"subscription/crowd-{number}" for number in range(1200)]
+        await wake(temporal, crowd)
         cancelling = asyncio.create_task(client.send(Cancel(subscription="acme")))
         await eventually(hurried)
         async with working(temporal, resources):
             assert (await cancelling).state.cancel_at
-            assert (await temporal.get_workflow_handle("subscription/crowd-299").describe()).close_time is None
+            last = await asyncio.gather(*(temporal.get_workflow_handle(name).describe() for name in crowd[-20:]))
+            assert {each.close_time for each in last} == {None}
 
 
 async def test_the_outcome_that_a_command_waits_for_does_not_queue_with_the_batch(temporal, tmp_path):
